@@ -1,0 +1,135 @@
+"""Errors and warnings, and the checks of options that raise them."""
+
+import difflib
+import functools
+import inspect
+import numbers
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
+
+from statsmodels.tools import sm_exceptions
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class SemirepError(Exception):
+    """Base class of every error that the user can mend."""
+
+
+class InputError(SemirepError, ValueError):
+    """A value that cannot be used."""
+
+
+class InputTypeError(SemirepError, TypeError):
+    """An argument of the wrong kind."""
+
+
+class SemirepWarning(UserWarning):
+    """Base class of every warning that this package issues."""
+
+
+class ConvergenceWarning(SemirepWarning, sm_exceptions.ConvergenceWarning):
+    """A fit stopped before it had converged."""
+
+
+def _caller() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and how many calls away it is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        __package__,
+        "functools",
+    ):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def caller_variables() -> dict[str, Any]:
+    """The names visible where the user called, for formulas to use."""
+    frame = _caller()[0]
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def warn(message: str, category: type[Warning] = SemirepWarning) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=_caller()[1])
+
+
+def listing(values: Iterable[Any], most: int = 8) -> str:
+    """Values for a message, cut short when there are many."""
+    shown = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def suggest(name: Any, choices: Iterable[Any]) -> str:
+    """A sentence that gives the nearest match, or else the choices."""
+    choices = list(choices)
+    folded = {str(choice).lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"The choices are {listing(choices, 15)}." if choices else "There are none."
+
+
+def check_choice(option: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is not known. The choices are {listing(choices)}.")
+    return value
+
+
+def check_count(option: str, value: Any, least: int, most: float = float("inf")) -> int:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
+        raise InputError(f"{option} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def check_fraction(option: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{option} must be a number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+_FOREIGN_KEYWORDS = {
+    "dep_data": "Give the inner grouping as subgroups=, with cov_struct='nested'.",
+    "vc_formula": "For a second level of grouping use cov_struct='nested' with subgroups=.",
+    "reml": "Fits maximise the likelihood; small_sample=True corrects the scale instead.",
+    "id": "Name the clusters with groups=.",
+    "corstr": "Name the correlation with cov_struct=.",
+    "random": "Use srm.glmm with groups= and re_formula=.",
+    "family": "For a family use srm.gee or srm.glmm.",
+    "re_formula": "For random effects use srm.glmm.",
+    "cov_struct": "For a correlation structure use srm.gls or srm.gee.",
+}
+
+
+def checked_call(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer a misspelt or misplaced argument with the nearest match or the usage."""
+    signature = inspect.signature(function)
+    known = [name for name in signature.parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        for name in kwargs:
+            if name not in known:
+                hint = _FOREIGN_KEYWORDS.get(name) or suggest(name, known)
+                raise InputTypeError(f"{function.__name__}() has no argument {name!r}. {hint}")
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            usage = ", ".join(
+                f"{name}=..." if p.kind is p.KEYWORD_ONLY else name
+                for name, p in signature.parameters.items()
+                if name in known and p.default is p.empty
+            )
+            raise InputTypeError(
+                f"{function.__name__}(): {error}. Call it as {function.__name__}({usage}), "
+                "and give every other argument by name."
+            ) from None
+        return function(*args, **kwargs)
+
+    return wrapper

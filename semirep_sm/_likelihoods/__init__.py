@@ -1,0 +1,1 @@
+"""Cluster likelihoods and the distributions they imply. Nothing here knows of kernels."""

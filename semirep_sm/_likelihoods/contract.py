@@ -1,0 +1,144 @@
+"""What the fitting engine and the summaries ask of a likelihood.
+
+``eta`` is the linear predictor. ``aux`` holds the other parameters (the paper's
+script B without β) on whatever working scale suits the likelihood.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._errors import InputError
+from .._numeric import Array
+from .._rows import Rows
+from .distributions import Distribution
+from .families import Family
+from .information import Information
+
+
+@dataclass(frozen=True, eq=False)
+class AuxTerms:
+    """Derivatives of the log-likelihood in the other parameters."""
+
+    score: Array  #: ``(q, clusters)``
+    information: Array  #: ``(q, q)``, summed under the sampling weights
+    cross: Array | None = None  #: ``−∂²L/∂γ∂η``, ``(q, rows)``; None when orthogonal
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A likelihood and its derivatives at one value of ``(eta, aux)``."""
+
+    loglike: Array | None  #: per cluster; None for estimating equations
+    score: Array  #: ``∂L/∂η``, per row
+    information: Information
+    aux_terms: Callable[[], AuxTerms]  #: deferred, since many fits need them only at the end
+    misfit: float = 0.0  #: tells an overshooting step where there is no log-likelihood
+    memo: Any = None  #: whatever speeds up the next evaluation
+
+    def weighted(self, rows: Rows) -> "Evaluation":
+        """With each cluster's share multiplied by its sampling weight."""
+        if rows.weights is None:
+            return self
+
+        def aux_terms() -> AuxTerms:
+            terms = self.aux_terms()
+            cross = None if terms.cross is None else terms.cross * rows.row_weights
+            return AuxTerms(terms.score * rows.weights, terms.information, cross)
+
+        return replace(
+            self,
+            loglike=None if self.loglike is None else self.loglike * rows.weights,
+            score=self.score * rows.row_weights,
+            information=self.information.scaled(np.sqrt(rows.row_weights)),
+            aux_terms=aux_terms,
+        )
+
+
+class Contract(ABC):
+    """A cluster likelihood. It holds no data: every method is given the rows."""
+
+    #: Whether ``aux`` is orthogonal to ``eta``, so that `update_aux` estimates it on its own.
+    orthogonal = False
+    #: Whether the score is the derivative of a log-likelihood.
+    is_likelihood = True
+    #: Whether every row counts alike in the fit, whatever the size of its cluster.
+    independent = False
+    #: The mean and variance functions, if the likelihood has them.
+    family: Family | None = None
+
+    def prepare(self, population: Rows, n_linear: int) -> Self:
+        """A copy whose working scale is fixed from the data, for use on any rows of them."""
+        return self
+
+    def start_eta(self, rows: Rows) -> float:
+        """A constant predictor to start from; asked only of a likelihood with no family."""
+        return 0.0
+
+    @abstractmethod
+    def start_aux(self, rows: Rows, eta: Array) -> Array:
+        """Starting values, given a rough predictor."""
+
+    def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        """The estimate at fixed ``eta``, if orthogonal."""
+        return aux
+
+    @abstractmethod
+    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
+        """Derivatives of each cluster's log-likelihood, before sampling weights."""
+
+    #: The number of quadrature nodes in each dimension, where there is an integral.
+    n_quad: int | None = None
+
+    def finer(self) -> Self | None:
+        """The same likelihood with a finer quadrature rule, if the rule is ours to choose."""
+        return None
+
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
+        """``aux`` with the scale that residuals about ``eta − shift`` imply."""
+        return aux
+
+    @abstractmethod
+    def report(self, aux: Array) -> dict[str, float]:
+        """The parameters as users know them, by name."""
+
+    def scale(self, aux: Array) -> float:
+        return 1.0
+
+    @abstractmethod
+    def describe(self) -> dict[str, str]:
+        """Lines for the head of the printed summary."""
+
+    def notes(self, aux: Array) -> list[str]:
+        """What a reader should know about these estimates."""
+        return []
+
+    def marginal_aux(self, aux: Array) -> range:
+        """The elements of ``aux`` on which the distribution of one response depends."""
+        return range(len(aux))
+
+    @abstractmethod
+    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
+        """The distribution of each response, with any random effects integrated out."""
+
+    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
+        """Refuse if the fit fixes a mean and variance but no credible distribution."""
+        return
+
+    def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
+        """For each cluster, pr(every Y > c) if ``above``, else pr(every Y ≤ c)."""
+        raise InputError(
+            "This fit does not give the joint distribution of a cluster's responses. "
+            "Use srm.gls or srm.glmm."
+        )
+
+    @abstractmethod
+    def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
+        """New responses for these rows."""
+
+    def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
+        """Each effect's predicted value in each cluster."""
+        raise InputError("This model has no random effects; srm.glmm fits one that has.")

@@ -1,0 +1,189 @@
+"""statsmodels families and links, read as specifications and never changed."""
+
+import copy
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from .._errors import InputError, InputTypeError, listing, suggest
+from .._numeric import Array
+from .._rows import Rows
+from . import distributions as dist
+
+
+@dataclass(frozen=True)
+class _Traits:
+    """What statsmodels does not say about a family."""
+
+    distribution: Callable[["Family", Array, float, Any], dist.Distribution]
+    allowed: Callable[[Array], Array]
+    needs: str = "numbers"
+    mean_range: tuple[float, float] = (0.0, np.inf)
+    fixed_scale: bool = False
+
+
+def _continuous(kind: type[dist.Moments]) -> Callable[..., dist.Distribution]:
+    return lambda family, mean, scale, _: kind(mean, scale * family.variance(mean))
+
+
+def _count(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribution:
+    return dist.Count(mean, scale * family.variance(mean), family.options.get("alpha", 0.0))
+
+
+def _proportion(_: "Family", mean: Array, scale: float, trials: Any) -> dist.Distribution:
+    return dist.Proportion(mean, scale * mean * (1 - mean), trials)
+
+
+_COUNTS = _Traits(_count, lambda y: y >= 0, "counts of zero or more", fixed_scale=True)
+_TRAITS = {
+    "Gaussian": _Traits(
+        lambda _, mean, scale, __: dist.Normal(mean, scale),
+        np.isfinite,
+        mean_range=(-np.inf, np.inf),
+    ),
+    "Binomial": _Traits(
+        _proportion,
+        lambda y: (y >= 0) & (y <= 1),
+        "0 or 1; give counts as cbind(successes, failures)",
+        (0.0, 1.0),
+        fixed_scale=True,
+    ),
+    "Poisson": _COUNTS,
+    "NegativeBinomial": _COUNTS,
+    "Gamma": _Traits(_continuous(dist.Gamma), lambda y: y > 0, "positive numbers"),
+    "InverseGaussian": _Traits(
+        _continuous(dist.InverseGaussian), lambda y: y > 0, "positive numbers"
+    ),
+    "Tweedie": _Traits(_continuous(dist.Moments), lambda y: y >= 0, "numbers of zero or more"),
+}
+_OPTIONS = ("alpha", "var_power")
+
+
+class Family:
+    """A private copy of a statsmodels family: its link, variance function and support."""
+
+    def __init__(self, name: str, link: Any = None, **options: float) -> None:
+        self.name, self.options = name, options
+        self._traits = _TRAITS[name]
+        # Built anew, since the user's object may carry trials or a stale variance function.
+        self._model = getattr(families, name)(copy.deepcopy(link), check_link=False, **options)
+        self.link = self._model.link
+        self.fixed_scale = self._traits.fixed_scale
+        self.mean_range = self._traits.mean_range
+        # The deprecated lower-case links are the only subclasses that mean the same.
+        self.link_name = type(self.link).__name__.lower()
+
+    @classmethod
+    def read(cls, family: Any) -> "Family":
+        """From a statsmodels family, its class or its name; Gaussian for None."""
+        if family is None:
+            family = "Gaussian"
+        if isinstance(family, type) and issubclass(family, families.Family):
+            family = family.__name__
+        if isinstance(family, str):
+            names = {name.lower(): name for name in _TRAITS}
+            name = names.get(family.lower().replace(".", "").replace("_", ""))
+            if name is None:
+                raise InputError(f"family={family!r} is not known. {suggest(family, _TRAITS)}")
+            family = getattr(families, name)(**{"alpha": 1.0} if name == "NegativeBinomial" else {})
+        name = type(family).__name__
+        if name not in _TRAITS or not isinstance(family, families.Family):
+            raise InputTypeError(
+                f"family must be one of statsmodels' {listing(_TRAITS)}, not {family!r}. "
+                "For any other model write an srm.Likelihood."
+            )
+        options = {key: float(getattr(family, key)) for key in _OPTIONS if hasattr(family, key)}
+        if not options.get("alpha", 1) > 0:
+            raise InputError(f"NegativeBinomial needs a positive alpha, not {options['alpha']}.")
+        return cls(name, family.link, **options)
+
+    def to_record(self) -> dict[str, Any]:
+        """The family in plain values, for a saved fit."""
+        kind = type(self.link)
+        if getattr(links, kind.__name__, None) is not kind or kind is links.CDFLink:
+            raise InputError(
+                f"A fit with the custom link {kind.__name__} cannot be saved; pickle it instead."
+            )
+        argument = {links.Power: "power", links.NegativeBinomial: "alpha"}.get(kind)
+        arguments = {argument: float(getattr(self.link, argument))} if argument else {}
+        return {"name": self.name, "link": [kind.__name__, arguments], "options": self.options}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Family":
+        name, arguments = record["link"]
+        link = getattr(links, name)(**arguments)
+        return cls(record["name"], link, **record["options"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Family, **self.options), (self.name, self.link)
+
+    def __str__(self) -> str:
+        options = "".join(f", {key}={value:g}" for key, value in self.options.items())
+        return f"{self.name} ({self.link_name}{options})"
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "Gaussian" and self.link_name == "identity"
+
+    def check_response(self, y: Array, name: str, whole: bool = False) -> None:
+        """Refuse observed responses outside the support; ``whole`` also refuses fractions."""
+        bad = ~self._traits.allowed(y)
+        if whole and self.fixed_scale:
+            bad |= y != np.round(y)
+        if bad.any():
+            raise InputError(
+                f"The response {name!r} holds {listing(np.unique(y[bad]), 3)}, but the "
+                f"{self.name} family needs {'whole ' * whole * self.fixed_scale}"
+                f"{self._traits.needs}. Mend those values or choose another family."
+            )
+
+    def mean(self, eta: Array) -> Array:
+        if self.link_name == "logit":
+            return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+        return self.link.inverse(eta)
+
+    def mean_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        """The mean, kept off the ends of its range or NaN beyond them, and its derivative."""
+        mean = self.mean(eta)
+        low, high = self.mean_range
+        if low == 0:
+            outside = (mean < low) | (mean > high)
+            mean = np.clip(mean, 1e-14 if self.fixed_scale else 1e-100, high - 1e-14)
+            mean[outside] = np.nan
+        if self.link_name == "logit":
+            return mean, mean * (1 - mean)
+        if self.link_name == "log":
+            return mean, mean
+        return mean, self.link.inverse_deriv(eta)
+
+    def variance(self, mean: Array) -> Array:
+        return self._model.variance(mean)
+
+    def standardise(self, rows: Rows, eta: Array) -> tuple[Array, Array]:
+        """Pearson residuals, and the slope of the mean in the same units."""
+        mean, slope = self.mean_and_slope(eta)
+        variance = self.variance(mean)
+        sd = np.sqrt(variance if rows.trials is None else variance / rows.trials)
+        return (rows.y - mean) / sd, slope / sd
+
+    def start_eta(self, rows: Rows) -> Array:
+        """The link of the responses, pulled towards their mean so that it is finite."""
+        middle = rows.total(rows.y) / rows.total(np.ones(len(rows)))
+        eta = self.link((rows.y + middle) / 2)
+        return np.where(np.isfinite(eta), eta, self.link(np.array([middle])))
+
+    def deviance_residuals(self, rows: Rows, mean: Array) -> Array:
+        trials = 1.0 if rows.trials is None else rows.trials
+        if self.name == "Binomial":
+            halves = special.rel_entr(rows.y, mean) + special.rel_entr(1 - rows.y, 1 - mean)
+            return np.sign(rows.y - mean) * np.sqrt(2 * trials * np.maximum(halves, 0))
+        return self._model.resid_dev(rows.y, mean)
+
+    def distribution(self, eta: Array, scale: float, trials: Any) -> dist.Distribution:
+        return self._traits.distribution(self, self.mean(eta), scale, trials)

@@ -1,0 +1,157 @@
+"""The Gaussian likelihood with correlated errors: the paper's model (1.1)."""
+
+import copy
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from .. import _limits
+from .._numeric import Array, inverse, positive_definite
+from .._rows import Rows
+from .contract import AuxTerms, Contract, Evaluation
+from .distributions import Normal
+from .exchangeable import Independence
+from .families import Family
+from .random_effects import RandomEffects
+from .structure import Structure
+
+
+class Gaussian(Contract):
+    """``Y ~ N(η, scale · R)``. ``aux`` is the log scale, then the structure's free parameters."""
+
+    orthogonal = True
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self.family = Family("Gaussian")
+        self.independent = isinstance(structure, Independence)
+
+    def prepare(self, population: Rows, n_linear: int) -> Self:
+        prepared = copy.copy(self)
+        prepared.structure = self.structure.prepare(population)
+        return prepared
+
+    def _params(self, aux: Array) -> Array:
+        return self.structure.constrain(aux[1:])
+
+    def scale(self, aux: Array) -> float:
+        return float(np.exp(aux[0]))
+
+    def start_aux(self, rows: Rows, eta: Array) -> Array:
+        return np.append(0.0, self.structure.start(rows, rows.y - eta))
+
+    def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        """Newton's method on the likelihood with the scale profiled out."""
+        derivatives = self.structure.derivatives(rows, rows.y - eta)
+        weights = rows.cluster_weights
+        n_rows = weights @ rows.clusters.sizes
+        free, step, lowest = aux[1:], np.zeros(len(aux) - 1), np.inf
+        for _ in range(100):
+            value, gradient, hessian = derivatives(free + step)
+            logdet, quadratic = value @ weights
+            deviance = logdet + n_rows * np.log(quadratic)
+            if not deviance <= lowest + 1e-10 * n_rows or not np.isfinite(hessian).all():
+                if not step.any():
+                    return np.full_like(aux, np.nan)
+                step = step / 2
+                continue
+            free, lowest, log_scale = free + step, deviance, np.log(quadratic / n_rows)
+            d_logdet, d_log = (gradient @ weights).T / np.array([[1], [quadratic]])
+            curvature = hessian[..., 1] / quadratic - np.outer(d_log, d_log)
+            curvature = positive_definite(hessian[..., 0] + n_rows * curvature)
+            slope = d_logdet + n_rows * d_log
+            step = -inverse(curvature) @ slope
+            gain, largest = -slope @ step, np.abs(step).max(initial=0)
+            if gain < 1e-9:
+                # On a boundary the likelihood is flat, and a long step would be noise.
+                last = step if largest < 1e-3 else 0 * step
+                return np.append(log_scale + d_log @ last, free + last)
+            step /= max(largest, 1)
+        return np.append(log_scale, free)
+
+    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
+        resid, scale, params = rows.y - eta, self.scale(aux), self._params(aux)
+        information = self.structure.precision(rows, params).scaled(scale**-0.5)
+        logdet, quadratic = self.structure.deviance(rows, resid)(params)
+        sizes = rows.clusters.sizes
+        loglike = -(sizes * np.log(2 * np.pi * scale) + logdet + quadratic / scale) / 2
+
+        def aux_terms() -> AuxTerms:
+            _, gradient, hessian = self.structure.derivatives(rows, rows.y - eta)(aux[1:])
+            score = np.vstack([quadratic / scale - sizes, -gradient[:, 0] - gradient[:, 1] / scale])
+            total = np.empty((len(aux), len(aux)))
+            edge = np.vstack([quadratic, -gradient[:, 1]]) @ rows.cluster_weights
+            total[0] = total[:, 0] = edge / scale
+            total[1:, 1:] = hessian[..., 0] + hessian[..., 1] / scale
+            return AuxTerms(score / 2, total / 2)
+
+        return Evaluation(loglike, information @ resid, information, aux_terms)
+
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
+        resid = rows.y - eta
+        ratio = rows.total((resid + shift) ** 2) / rows.total(resid**2)
+        return np.append(aux[0] + np.log(ratio), aux[1:])
+
+    def report(self, aux: Array) -> dict[str, float]:
+        scale = self.scale(aux)
+        return {"scale": scale, **self.structure.report(self._params(aux), scale)}
+
+    def describe(self) -> dict[str, str]:
+        model = "Linear mixed" if isinstance(self.structure, RandomEffects) else "Gaussian"
+        return {"Model": model, "Family": str(self.family), "Dependence": self.structure.name}
+
+    def notes(self, aux: Array) -> list[str]:
+        return self.structure.notes(self._params(aux))
+
+    def marginal_aux(self, aux: Array) -> range:
+        return range(len(aux) if self.structure.shapes_variance else 1)
+
+    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Normal:
+        return Normal(eta, self.scale(aux) * self.structure.variance(rows, self._params(aux)))
+
+    def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
+        _limits.enforce(
+            rows.clusters.largest,
+            _limits.DENSE_CLUSTER,
+            "For a joint probability the largest cluster's size",
+            "Summarise rows instead, with fn.survival or fn.cdf.",
+        )
+        limits = (eta - c if above else c - eta) / np.sqrt(self.scale(aux))
+        chance = np.empty(rows.clusters.n)
+        for members, index in rows.clusters.by_size:
+            for part in np.array_split(np.arange(len(members)), 1 + index.size // 2000):
+                covariance = self.structure.blocks(rows, index[part], self._params(aux))
+                chance[members[part]] = _orthant(limits[index[part]], covariance)
+        return chance
+
+    def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
+        return eta + np.sqrt(self.scale(aux)) * self.structure.sample(rows, self._params(aux), rng)
+
+    def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
+        if isinstance(self.structure, RandomEffects):
+            return self.structure.predict(rows, rows.y - eta, self._params(aux))
+        return super().random_effects(rows, eta, aux)
+
+
+@cache
+def _uniform_points(dimension: int) -> Array:
+    return qmc.Sobol(dimension, scramble=False).random_base2(8) + 2.0**-9
+
+
+def _orthant(limits: Array, covariance: Array) -> Array:
+    """pr(every X ≤ its limit) for centred normal X, by conditioning on one X at a time.
+
+    The points are fixed, which keeps the result smooth in the limits and the covariance.
+    """
+    root, points = np.linalg.cholesky(covariance), _uniform_points(limits.shape[1])
+    draws = np.zeros((*limits.shape, len(points)))
+    chance = np.ones((len(limits), len(points)))
+    for j in range(limits.shape[1]):
+        room = limits[:, j, None] - (root[:, j, None, :j] @ draws[:, :j])[:, 0]
+        inside = special.ndtr(room / root[:, j, j, None])
+        chance *= inside
+        draws[:, j] = special.ndtri(np.maximum(inside * points[:, j], 1e-300))
+    return chance.mean(1)

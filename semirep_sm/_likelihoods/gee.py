@@ -1,0 +1,157 @@
+"""Generalised estimating equations: a quasi-score with a working correlation."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from .._errors import InputError, warn
+from .._numeric import Array
+from .._rows import Rows
+from .contract import AuxTerms, Contract, Evaluation
+from .distributions import Distribution
+from .exchangeable import Independence
+from .families import Family
+from .structure import Correlation
+
+
+class GEE(Contract):
+    """The score is ``ΔV⁻¹(y − μ)`` and the information ``ΔV⁻¹Δ``.
+
+    ``aux`` is the log of the Pearson dispersion, then the correlation's parameters.
+    """
+
+    orthogonal = True
+    is_likelihood = False
+    family: Family
+
+    def __init__(self, family: Family, correlation: Correlation) -> None:
+        self.family, self.correlation = family, correlation
+        self.independent = isinstance(correlation, Independence)
+        self.n_linear = 0
+        self.binary = False
+        self.whole = True
+
+    def prepare(self, population: Rows, n_linear: int) -> Self:
+        prepared = copy.copy(self)
+        prepared.correlation = self.correlation.prepare(population)
+        prepared.n_linear = n_linear
+        if self.family.fixed_scale and population.trials is None:
+            y = population.y[~np.isnan(population.y)]
+            prepared.whole = bool(np.all(y == np.round(y)))
+            prepared.binary = prepared.whole and self.family.name == "Binomial"
+        return prepared
+
+    def _ddof(self, rows: Rows) -> float:
+        # In units of the lightest cluster, so that whole weights act as repeated clusters.
+        return self.n_linear * rows.cluster_weights.min()
+
+    def scale(self, aux: Array) -> float:
+        return 1.0 if self.family.fixed_scale else float(np.exp(aux[0]))
+
+    def _dispersion(self, aux: Array) -> float:
+        return 1.0 if self.binary else float(np.exp(aux[0]))
+
+    def start_aux(self, rows: Rows, eta: Array) -> Array:
+        return self.update_aux(rows, eta, np.empty(0))
+
+    def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        resid, _ = self.family.standardise(rows, eta)
+        squares, ddof = rows.total(resid**2), self._ddof(rows)
+        if not 0 < squares < np.inf:
+            return np.full(max(len(aux), 1), np.nan)
+        dispersion = squares / (rows.cluster_weights @ rows.clusters.sizes - ddof)
+        return np.append(np.log(dispersion), self.correlation.moments(rows, resid, ddof)[0])
+
+    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
+        resid, slope = self.family.standardise(rows, eta)
+        precision, scale = self.correlation.precision(rows, aux[1:]), self.scale(aux)
+
+        def aux_terms() -> AuxTerms:
+            # Influence values with unit information are all that a sandwich needs.
+            squares, sizes = rows.clusters.sum(resid**2), rows.clusters.sizes
+            weights = rows.cluster_weights
+            dispersion = squares / (weights @ squares) - sizes / (weights @ sizes)
+            correlation = self.correlation.moments(rows, resid, self._ddof(rows))[1]
+            return AuxTerms(np.vstack([dispersion, correlation]), np.eye(len(aux)))
+
+        return Evaluation(
+            loglike=None,
+            score=slope * (precision @ resid) / scale,
+            information=precision.scaled(slope / np.sqrt(scale)),
+            aux_terms=aux_terms,
+            misfit=rows.total(resid**2),
+        )
+
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
+        resid, slope = self.family.standardise(rows, eta)
+        mean_square = rows.total((resid + slope * shift) ** 2) / rows.total(np.ones(len(rows)))
+        return np.append(np.log(mean_square), aux[1:])
+
+    def report(self, aux: Array) -> dict[str, float]:
+        name = "dispersion" if self.family.fixed_scale else "scale"
+        first = {} if self.binary else {name: self._dispersion(aux)}
+        return {**first, **self.correlation.report(aux[1:], 1.0)}
+
+    def describe(self) -> dict[str, str]:
+        return {"Model": "GEE", "Family": str(self.family), "Dependence": self.correlation.name}
+
+    def notes(self, aux: Array) -> list[str]:
+        return self.correlation.notes(aux[1:])
+
+    def marginal_aux(self, aux: Array) -> range:
+        return range(0 if self.binary else 1)
+
+    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
+        return self.family.distribution(eta, self._dispersion(aux), rows.trials)
+
+    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
+        if self.binary or not self.family.fixed_scale:
+            return
+        name = self.family.name
+        richer = "Binomial" if name == "Binomial" else "NegativeBinomial"
+        remedy = (
+            f"Use srm.glmm with the {richer} family, or fit a Binomial model to the event, as in "
+            "'I(y > 3) ~ ...', and use fn.mean()."
+        )
+        if not self.whole:
+            raise InputError(f"The response is not whole, so it has no {name} law. {remedy}")
+        finding = (
+            f"This needs the response's whole distribution, but its dispersion is "
+            f"{np.exp(aux[0]):.2f} where a {name} has 1."
+        )
+        gap, se = abs(aux[0]), aux_se()[0]
+        if gap > max(0.15, 3 * se):
+            raise InputError(f"{finding} {remedy}")
+        if gap > 0.25 or gap > max(0.05, 3 * se):
+            warn(f"{finding} The result may be biased. {remedy}")
+
+    def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
+        """A Gaussian copula whose responses have about the working correlation."""
+        marginal = self.marginal(rows, eta, aux)
+        if self.family.name == "Gaussian" or self.independent:
+            latent = aux[1:]
+        else:
+            latent = self.correlation.mapped(aux[1:], self._latent_correlation(rows, eta, aux))
+        uniform = special.ndtr(self.correlation.sample(rows, latent, rng))
+        return marginal.ppf(np.clip(uniform, 1e-15, 1 - 1e-15))
+
+    def _latent_correlation(self, rows: Rows, eta: Array, aux: Array) -> Callable[[Array], Array]:
+        """Invert Mehler's formula, which gives the responses' correlation from the copula's."""
+        typical = np.argsort(eta)[np.linspace(0, len(eta) - 1, 17).astype(int)[1:-1], None]
+        trials = None if rows.trials is None else rows.trials[typical]
+        nodes = np.linspace(-5, 5, 301)
+        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+        law = self.family.distribution(eta[typical], self._dispersion(aux), trials)
+        y = law.ppf(special.ndtr(nodes))
+        y = y - (y @ weights)[:, None]
+        y /= np.sqrt(np.maximum(y**2 @ weights, 1e-300))[:, None]
+        degrees = np.arange(1, 31)
+        hermite = special.eval_hermitenorm(degrees[:, None], nodes)
+        terms = (hermite @ (weights * y.mean(0))) ** 2 / special.factorial(degrees)
+        latent = np.linspace(0, 0.99, 100)
+        observed = latent[:, None] ** degrees @ terms
+        # A negative correlation is kept, since a larger one might not be a correlation matrix.
+        return lambda rho: np.where(rho > 0, np.interp(rho, observed, latent), rho)

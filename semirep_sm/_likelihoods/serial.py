@@ -1,0 +1,260 @@
+"""Correlations that depend on the times of two rows."""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from .. import _limits
+from .._errors import InputError
+from .._numeric import Array, matrix_root
+from .._rows import Rows
+from .information import Information
+from .structure import Correlation, Deviance, pair_correlation
+
+_HIGHEST = 1 - 1e-7
+
+
+class Autoregressive(Correlation):
+    """``R = ρ^|s − t|``, with ρ the correlation over one typical gap between rows."""
+
+    name = "ar1"
+    needs = "time"
+    gap = 1.0
+    #: Only whole multiples of one gap give a negative ρ a meaning.
+    regular = False
+
+    def prepare(self, population: Rows) -> Self:
+        prepared = copy.copy(self)
+        gaps = np.diff(population.time)[np.diff(population.clusters.codes) == 0]
+        if len(gaps):
+            steps = gaps / gaps.min()
+            whole = np.allclose(steps, np.round(steps), rtol=0, atol=1e-6)
+            prepared.regular = bool(whole and np.mean(steps < 1.5) > 0.25)
+            prepared.gap = float(gaps.min() if prepared.regular else np.median(gaps))
+        return prepared
+
+    def _lags(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """The distinct gaps, which of them precedes each row, and the rows that have one."""
+        if "lags" not in rows.cache:
+            follows = np.ones(len(rows), dtype=bool)
+            follows[rows.clusters.starts] = False
+            gaps = self._steps(np.diff(rows.time)[follows[1:]])
+            lags, which = np.unique(gaps, return_inverse=True)
+            codes = np.full(len(rows), len(lags))
+            codes[follows] = which
+            rows.cache["lags"] = lags, codes, follows
+        return rows.cache["lags"]
+
+    def _steps(self, gaps: Array) -> Array:
+        return np.round(gaps / self.gap) if self.regular else gaps / self.gap
+
+    def _neighbour(self, rows: Rows, params: Array) -> Array:
+        """Each row's correlation with the one before; zero at the start of a cluster."""
+        lags, codes, _ = self._lags(rows)
+        return np.append(np.minimum(params[0] ** lags, 1 - 1e-12), 0)[codes]
+
+    def start(self, rows: Rows, resid: Array) -> Array:
+        rho = np.clip(self.moments(rows, resid, 0)[0], 0.1, 0.95)
+        return np.arctanh(rho) if self.regular else -np.log(-np.log(rho))
+
+    def constrain(self, free: Array) -> Array:
+        return _HIGHEST * (np.tanh(free) if self.regular else np.exp(-np.exp(-free)))
+
+    def report(self, params: Array, scale: float) -> dict[str, float]:
+        return {"rho": np.sign(params[0]) * abs(params[0]) ** (1 / self.gap)}
+
+    def precision(self, rows: Rows, params: Array) -> Information:
+        rho = self._neighbour(rows, params)
+        diagonal = 1 / (1 - rho**2)
+        band = -(rho * diagonal)[1:]
+        diagonal[:-1] -= rho[1:] * band
+        return Information(diagonal, sparse.diags([band, band], [-1, 1], format="csr"))
+
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        previous = np.roll(resid, 1)
+
+        def at(params: Array) -> Array:
+            rho = self._neighbour(rows, params)
+            left = 1 - rho**2
+            terms = np.log(left), (resid - rho * previous) ** 2 / left
+            return np.stack([rows.clusters.sum(term) for term in terms])
+
+        return at
+
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+        """Match the mean product of neighbours to the mean of ``ρ^gap``."""
+        lags, codes, follows = self._lags(rows)
+        clusters = rows.clusters
+        if not len(lags):
+            return np.zeros(1), np.zeros((1, clusters.n))
+        products = clusters.sum(resid * np.roll(resid, 1) * follows)
+        target, influence = pair_correlation(
+            rows, products, clusters.sizes - 1, clusters.sum(resid**2), ddof, ddof
+        )
+        shares = np.bincount(codes, rows.row_weights)[:-1]
+        shares /= shares.sum()
+
+        def excess(rho: float) -> float:
+            return shares @ rho**lags - target
+
+        low = -0.99 if self.regular and target < 0 else 0.0
+        if not excess(low) < 0 < excess(0.9999):
+            return np.array([0.9999 if excess(low) < 0 else low]), np.zeros((1, clusters.n))
+        rho = optimize.brentq(excess, low, 0.9999, xtol=1e-14)
+        slope = shares @ (lags * rho ** (lags - 1))
+        return np.array([rho]), influence[None] / slope
+
+    def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
+        times = rows.time[index]
+        return params[0] ** self._steps(np.abs(times[:, :, None] - times[:, None, :]))
+
+    def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
+        rho = self._neighbour(rows, params)
+        recursion = np.stack([np.ones(len(rows)), -np.roll(rho, -1)])
+        shocks = np.sqrt(1 - rho**2) * rng.standard_normal(len(rows))
+        return linalg.solve_banded((1, 0), recursion, shocks)
+
+
+class Unstructured(Correlation):
+    """A correlation of its own for each pair of times."""
+
+    name = "unstructured"
+    needs = "time"
+    times: Array
+    pairs: tuple[Array, ...]
+
+    def prepare(self, population: Rows) -> Self:
+        prepared = copy.copy(self)
+        prepared.times = np.unique(population.time)
+        count, remedy = len(prepared.times), "Use cov_struct='ar1' or 'exchangeable'."
+        _limits.enforce(
+            count,
+            _limits.UNSTRUCTURED_TIMES,
+            "Under cov_struct='unstructured' the number of distinct times",
+            remedy,
+        )
+        if population.clusters.n <= count + 1:
+            raise InputError(
+                f"cov_struct='unstructured' with {count} times needs more than {count + 1} "
+                f"clusters, and there are {population.clusters.n}. {remedy}"
+            )
+        prepared.pairs = np.triu_indices(count, 1)
+        return prepared
+
+    def _layout(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """Each row's time, the distinct patterns of times present, and each cluster's pattern."""
+        if "patterns" not in rows.cache:
+            slots = np.searchsorted(self.times, rows.time)
+            keys, which = np.unique(rows.clusters.sum(2.0**slots), return_inverse=True)
+            present = (keys.astype(int)[:, None] >> np.arange(len(self.times))) & 1
+            rows.cache["patterns"] = slots, present.astype(float), which
+        return rows.cache["patterns"]
+
+    def _matrix(self, params: Array) -> Array:
+        matrix = np.eye(len(self.times))
+        matrix[self.pairs] = matrix[self.pairs[::-1]] = params
+        return matrix
+
+    def _table(self, rows: Rows, values: Array) -> Array:
+        """Values laid out as clusters by times, with zeros where there is no row."""
+        table = np.zeros((rows.clusters.n, len(self.times)))
+        table[rows.clusters.codes, self._layout(rows)[0]] = values
+        return table
+
+    def _inverses(self, rows: Rows, params: Array) -> tuple[Array, Array]:
+        """``R⁻¹`` padded with zeros, and ``log|R|``, for each pattern."""
+        present, matrix = self._layout(rows)[1], self._matrix(params)
+        both = present[:, :, None] * present[:, None, :]
+        padded = np.where(both > 0, matrix, np.eye(len(matrix)))
+        if np.linalg.eigvalsh(matrix)[0] < 1e-8:
+            return np.full_like(padded, np.nan), np.full(len(padded), np.nan)
+        return np.linalg.inv(padded) * both, np.linalg.slogdet(padded)[1]
+
+    def _solve(self, rows: Rows, inverses: Array, table: Array) -> Array:
+        which = self._layout(rows)[2]
+        return sum(inverses[which, j] * table[:, j, None] for j in range(len(self.times)))
+
+    def start(self, rows: Rows, resid: Array) -> Array:
+        return 0.8 * self.moments(rows, resid, 0)[0]
+
+    def constrain(self, free: Array) -> Array:
+        return free
+
+    def report(self, params: Array, scale: float) -> dict[str, float]:
+        first, second = (self.times[side] for side in self.pairs)
+        return {f"rho[{s:.12g},{t:.12g}]": rho for s, t, rho in zip(first, second, params)}
+
+    def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
+        return self._repaired(function(params))
+
+    def precision(self, rows: Rows, params: Array) -> Information:
+        (slots, _, which), inverses = self._layout(rows), self._inverses(rows, params)[0]
+        blocks = [
+            inverses[which[members, None, None], slots[index][:, :, None], slots[index][:, None]]
+            for members, index in rows.clusters.by_size
+        ]
+        return Information.from_blocks(rows.clusters, blocks)
+
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        table, which = self._table(rows, resid), self._layout(rows)[2]
+
+        def at(params: Array) -> Array:
+            inverses, logdets = self._inverses(rows, params)
+            return np.stack([logdets[which], (table * self._solve(rows, inverses, table)).sum(1)])
+
+        return at
+
+    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """In closed form: there are too many parameters for differences."""
+        table, which = self._table(rows, resid), self._layout(rows)[2]
+        deviance, (s, t), size = self.deviance(rows, resid), self.pairs, len(self.times)
+        pool = sparse.csr_matrix((rows.cluster_weights, (which, np.arange(len(which)))))
+
+        def traces(left: Array, right: Array) -> Array:
+            """The sum over patterns of ``tr(∂R left ∂R right)``, for all pairs of parameters."""
+            full = np.tensordot(left, right, (0, 0))
+            a, b = s[:, None], t[:, None]
+            return full[a, s, b, t] + full[a, t, b, s] + full[b, s, a, t] + full[b, t, a, s]
+
+        def at(free: Array) -> tuple[Array, ...]:
+            inverses = self._inverses(rows, free)[0]
+            solved = self._solve(rows, inverses, table)
+            outer = np.stack([pool @ (solved * solved[:, [j]]) for j in range(size)], axis=1)
+            counts = pool @ np.ones(len(which))
+            gradient = [2 * inverses[:, s, t][which].T, -2 * (solved[:, s] * solved[:, t]).T]
+            hessian = [
+                -traces(inverses * counts[:, None, None], inverses),
+                2 * traces(inverses, outer),
+            ]
+            return deviance(free), np.stack(gradient, axis=1), np.stack(hessian, axis=2)
+
+        return at
+
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+        table, seen = self._table(rows, resid), self._table(rows, np.ones(len(rows)))
+        weights, (s, t) = rows.cluster_weights[:, None], self.pairs
+        counts = np.maximum(seen.T @ (weights * seen), 1e-300)
+        covariance = table.T @ (weights * table) / np.maximum(counts - ddof, counts / 2)
+        sd = np.sqrt(np.maximum(np.diag(covariance), 1e-100))
+        rho = (covariance / np.outer(sd, sd))[s, t]
+        unit = table / sd
+        squares = (unit**2 - seen) / np.diag(counts)
+        influence = (unit[:, s] * unit[:, t] - rho * seen[:, s] * seen[:, t]) / counts[s, t]
+        return self._repaired(rho), (influence - rho * (squares[:, s] + squares[:, t]) / 2).T
+
+    def _repaired(self, params: Array) -> Array:
+        """Pairwise estimates need not form a correlation matrix; shrink them until they do."""
+        least = np.linalg.eigvalsh(self._matrix(params))[0]
+        return params if least >= 0.01 else params * 0.99 / (1 - least)
+
+    def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
+        slots = self._layout(rows)[0][index]
+        return self._matrix(params)[slots[:, :, None], slots[:, None, :]]
+
+    def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((rows.clusters.n, len(self.times)))
+        table = noise @ matrix_root(self._matrix(params))
+        return table[rows.clusters.codes, self._layout(rows)[0]]

@@ -1,0 +1,104 @@
+"""What a Gaussian likelihood and a GEE ask of the dependence within a cluster."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from .._numeric import Array, differences
+from .._rows import Rows
+from .information import Information
+
+#: From a structure's parameters to each cluster's ``log|R|`` and ``rᵀR⁻¹r``, ``(2, clusters)``.
+Deviance = Callable[[Array], Array]
+
+
+class Structure(ABC):
+    """A cluster's covariance matrix ``R``, up to the scale.
+
+    ``params`` are on their natural scale; ``free`` are their unconstrained counterparts.
+    """
+
+    name: str
+    #: Whether the variance of one response depends on the parameters.
+    shapes_variance = False
+
+    def prepare(self, population: Rows) -> Self:
+        """A copy whose parametrisation is fixed from the data."""
+        return self
+
+    @abstractmethod
+    def start(self, rows: Rows, resid: Array) -> Array:
+        """Free parameters to start from, given residuals of unit variance."""
+
+    @abstractmethod
+    def constrain(self, free: Array) -> Array: ...
+
+    @abstractmethod
+    def report(self, params: Array, scale: float) -> dict[str, float]: ...
+
+    def notes(self, params: Array) -> list[str]:
+        return []
+
+    def variance(self, rows: Rows, params: Array) -> Array | float:
+        """The diagonal of ``R``."""
+        return 1.0
+
+    @abstractmethod
+    def precision(self, rows: Rows, params: Array) -> Information:
+        """``R⁻¹``."""
+
+    @abstractmethod
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        """Reduce the residuals once, so that each further value of the parameters is cheap."""
+
+    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """From ``free`` to the deviance, its gradient by cluster, and its summed Hessian."""
+        deviance = self.deviance(rows, resid)
+
+        def at(free: Array) -> tuple[Array, ...]:
+            value, gradient, hessian = differences(
+                lambda move: deviance(self.constrain(free + move)), np.full(len(free), 1e-4)
+            )
+            return value, gradient, hessian @ rows.cluster_weights
+
+        return at
+
+    @abstractmethod
+    def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
+        """``R`` in full for the clusters whose rows are ``index``, ``(count, size, size)``."""
+
+    @abstractmethod
+    def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
+        """Normal errors with covariance ``R``."""
+
+
+class Correlation(Structure):
+    """A structure with unit diagonal, which a GEE can estimate by moments."""
+
+    #: The constructor's argument that the structure cannot do without.
+    needs: str | None = None
+
+    @abstractmethod
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+        """The estimate from Pearson residuals, and its influence values ``(q, clusters)``."""
+
+    def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
+        """The parameters after ``function`` is applied to the correlations they stand for."""
+        return function(params)
+
+
+def pair_correlation(
+    rows: Rows, products: Array, pairs: Array, squares: Array, ddof: float, pair_ddof: float
+) -> tuple[float, Array]:
+    """The mean product over the mean square, and its influence values, from cluster sums."""
+    weights, sizes = rows.cluster_weights, rows.clusters.sizes
+    n_pairs, n_rows = weights @ pairs, weights @ sizes
+    if n_pairs == 0:
+        return 0.0, np.zeros(len(weights))
+    product, square = weights @ products / n_pairs, weights @ squares / n_rows
+    influence = (products - product * pairs) / n_pairs
+    influence -= product / square * (squares - square * sizes) / n_rows
+    correction = (1 - ddof / n_rows) / max(1 - pair_ddof / n_pairs, 0.5)
+    return product / square * correction, influence / square

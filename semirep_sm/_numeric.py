@@ -1,0 +1,109 @@
+"""Small numerical tools that several layers share."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any
+
+
+def jacobian(function: Callable[[Array], Any], x: Array, step: Array | float = 1e-5) -> Array:
+    """Central differences, with one column for each element of ``x``."""
+    if not len(x):
+        return np.zeros((np.size(function(x)), 0))
+    steps = np.broadcast_to(step, x.shape)
+    columns = [
+        (np.ravel(function(x + move)) - np.ravel(function(x - move))) / (2 * size)
+        for move, size in zip(np.diag(steps), steps)
+    ]
+    return np.column_stack(columns)
+
+
+def differences(shifted: Callable[[Array], Array], steps: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian of ``shifted`` at zero; the leading axes index its argument."""
+    moves = np.diag(steps)
+    value = shifted(np.zeros(len(steps)))
+    gradient = np.empty((len(steps), *value.shape))
+    hessian = np.empty((len(steps), len(steps), *value.shape))
+    for j, move in enumerate(moves):
+        up, down = shifted(move), shifted(-move)
+        gradient[j] = (up - down) / (2 * steps[j])
+        hessian[j, j] = (up + down - 2 * value) / steps[j] ** 2
+        for k in range(j):
+            bend = shifted(move + moves[k]) + shifted(-move - moves[k]) - 2 * value
+            bend -= hessian[j, j] * steps[j] ** 2 + hessian[k, k] * steps[k] ** 2
+            hessian[j, k] = hessian[k, j] = bend / (2 * steps[j] * steps[k])
+    return value, gradient, hessian
+
+
+def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1
+    outer = np.outer(size, size)
+    return matrix / outer, outer
+
+
+def positive_definite(matrix: Array) -> Array:
+    """The matrix itself if it is positive definite, else with its eigenvalues reflected."""
+    scaled, outer = _unit_diagonal((matrix + matrix.T) / 2)
+    try:
+        np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        return (vectors * np.abs(values)) @ vectors.T * outer
+    return matrix
+
+
+def inverse(matrix: Array) -> Array:
+    """An inverse that is blind to units and leaves out directions with no information."""
+    if not matrix.size:
+        return matrix
+    scaled, outer = _unit_diagonal(matrix)
+    return np.linalg.pinv(scaled, 1e-13) / outer
+
+
+def matrix_root(covariance: Array) -> Array:
+    """``R`` with ``RᵀR = covariance``, for covariances that may be singular or stacked."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    return root @ np.swapaxes(vectors, -1, -2)
+
+
+def cross_product(matrix: Sparse) -> Array:
+    """``MᵀM`` as a dense array, through BLAS once ``M`` is no longer very sparse."""
+    if matrix.nnz > 0.06 * matrix.shape[0] * matrix.shape[1]:
+        dense = matrix.toarray()
+        return dense.T @ dense
+    return (matrix.T.tocsr() @ matrix).toarray()
+
+
+def sparse_rows(data: Array, columns: Array, starts: Array, width: int) -> Sparse:
+    """A CSR matrix from its parts, with the narrow indices that make products fast."""
+    kind = np.int32 if max(len(data), width) < 2**31 else np.int64
+    parts = data, columns.astype(kind, copy=False), starts.astype(kind, copy=False)
+    return sparse.csr_matrix(parts, shape=(len(starts) - 1, width))
+
+
+def stacked_cholesky(matrices: Array) -> Array:
+    """Lower Cholesky factors of tiny matrices, shaped ``(d, d, count)``."""
+    factor = np.zeros_like(matrices)
+    for j in range(len(matrices)):
+        column = matrices[j:, j] - (factor[j:, :j] * factor[j, :j]).sum(1)
+        factor[j:, j] = column / np.sqrt(column[0])
+    return factor
+
+
+def stacked_solve(factor: Array, right: Array, transposed: bool = False) -> Array:
+    """Solve with the factors of `stacked_cholesky`; ``right`` is ``(d, ..., count)``."""
+    solution: dict[int, Array] = {}
+    order = range(len(factor))
+    for j in reversed(order) if transposed else order:
+        rest = right[j]
+        for k, known in solution.items():
+            rest = rest - (factor[k, j] if transposed else factor[j, k]) * known
+        solution[j] = rest / factor[j, j]
+    return np.stack([solution[j] for j in order])

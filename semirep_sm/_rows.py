@@ -1,0 +1,188 @@
+"""The arrays that every layer shares: rows of data, sorted by cluster."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._errors import InputError, listing, suggest
+from ._numeric import Array, Sparse, sparse_rows
+
+
+class Clusters:
+    """Consecutive runs of rows. Rows are always the last axis of an array."""
+
+    def __init__(self, sizes: Array) -> None:
+        self.sizes = sizes
+        self.n = len(sizes)
+        self.bounds = np.concatenate([[0], np.cumsum(sizes)])
+        self.starts = self.bounds[:-1]
+        self.n_rows = int(self.bounds[-1])
+        self.largest = int(sizes.max(initial=0))
+        self.balanced = self.n * self.largest == self.n_rows
+        self._patterns: dict[int, tuple[Array, Array]] = {}
+
+    @classmethod
+    def from_runs(cls, *keys: Array) -> "Clusters":
+        """The runs of rows over which every key stays the same."""
+        change = keys[0][1:] != keys[0][:-1]
+        for key in keys[1:]:
+            change |= key[1:] != key[:-1]
+        return cls(np.diff(np.flatnonzero(change) + 1, prepend=0, append=len(keys[0])))
+
+    @cached_property
+    def codes(self) -> Array:
+        """The cluster of each row."""
+        return self.expand(np.arange(self.n, dtype=np.int32))
+
+    def sum(self, values: Array) -> Array:
+        if self.balanced and self.n:
+            # Several times faster than reduceat on short runs.
+            totals = values.reshape(-1, self.largest) @ np.ones(self.largest)
+            return totals.reshape(*values.shape[:-1], self.n)
+        return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
+
+    def expand(self, values: Array) -> Array:
+        """Repeat each cluster's value over its rows."""
+        return np.repeat(values, self.largest if self.balanced else self.sizes, axis=-1)
+
+    def is_constant(self, values: Array) -> Array:
+        """Whether each row holds the value of the first row in its cluster."""
+        return values == self.expand(values[self.starts])
+
+    def spread(self, loadings: Array) -> Sparse:
+        """``(r, rows)`` loadings as a matrix with one row for each loading and cluster."""
+        rank = len(loadings)
+        if rank not in self._patterns:
+            columns = np.tile(np.arange(self.n_rows, dtype=np.int32), rank)
+            starts = (self.starts + self.n_rows * np.arange(rank)[:, None]).ravel()
+            self._patterns[rank] = columns, np.append(starts, len(columns)).astype(np.int32)
+        return sparse_rows(loadings.ravel(), *self._patterns[rank], self.n_rows)
+
+    @cached_property
+    def by_size(self) -> list[tuple[Array, Array]]:
+        """For each size, the clusters that have it and their rows, ``(clusters, size)``."""
+        batches = []
+        for size in np.unique(self.sizes):
+            members = np.flatnonzero(self.sizes == size)
+            batches.append((members, self.starts[members, None] + np.arange(size)))
+        return batches
+
+
+_PER_ROW = ("position", "y", "trials", "offset", "time", "subgroups", "exog", "re_exog")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Validated data, sorted by cluster and then by subgroup or time."""
+
+    clusters: Clusters
+    frame: pd.DataFrame  #: the user's columns, in the user's order
+    position: Array  #: where each row stands in ``frame``
+    exog: Array  #: ``(columns, rows)``
+    z: tuple[Array, ...] = ()  #: the argument of each smooth
+    by: tuple[Array | None, ...] = ()  #: what multiplies each smooth
+    # The rest are None where the model has no use for them.
+    y: Any = None  #: NaN where the response is missing
+    trials: Any = None
+    offset: Any = None
+    time: Any = None
+    subgroups: Any = None
+    re_exog: Any = None  #: ``(effects, rows)``
+    weights: Any = None  #: one for each cluster
+    #: Layouts that a likelihood works out once and reuses at every iteration.
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __len__(self) -> int:
+        return self.clusters.n_rows
+
+    @cached_property
+    def cluster_weights(self) -> Array:
+        return np.ones(self.clusters.n) if self.weights is None else self.weights
+
+    @cached_property
+    def row_weights(self) -> Array:
+        return self.clusters.expand(self.cluster_weights)
+
+    def total(self, values: Array) -> Any:
+        """The sum over rows, under the sampling weights."""
+        return values.sum(-1) if self.weights is None else values @ self.row_weights
+
+    def arguments(self) -> dict[int, Array]:
+        """Each smooth's argument, in the rows where the smooth counts."""
+        return {
+            j: z if by is None else z[by != 0] for j, (z, by) in enumerate(zip(self.z, self.by))
+        }
+
+    def where(self, keep: Array) -> tuple["Rows", Array]:
+        """The rows that a mask keeps, and the clusters that are left."""
+        if keep.all():
+            return self, np.arange(self.clusters.n)
+        sizes = self.clusters.sum(keep).astype(int)
+        left = np.flatnonzero(sizes)
+        return self._take(np.flatnonzero(keep), Clusters(sizes[left]), left), left
+
+    def resample(self, chosen: Array) -> tuple["Rows", Array]:
+        """The chosen clusters, each copy a cluster of its own, and the rows they came from."""
+        clusters = Clusters(self.clusters.sizes[chosen])
+        shift = clusters.expand(self.clusters.starts[chosen] - clusters.starts)
+        index = np.arange(clusters.n_rows) + shift
+        return self._take(index, clusters, chosen), index
+
+    def _take(self, index: Array, clusters: Clusters, chosen: Array) -> "Rows":
+        def pick(values: Any) -> Any:
+            return None if values is None else values.take(index, axis=-1)
+
+        return replace(
+            self,
+            clusters=clusters,
+            z=tuple(map(pick, self.z)),
+            by=tuple(map(pick, self.by)),
+            weights=None if self.weights is None else self.weights[chosen],
+            **{name: pick(getattr(self, name)) for name in _PER_ROW},
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of a model's columns and smooths, and which of them hold a level."""
+
+    columns: tuple[str, ...]
+    smooths: tuple[str, ...]
+    intercept: int | None  #: its place among the columns
+    carrier: int | None  #: the smooth that takes the intercept's place in the fit
+    centred: tuple[bool, ...]  #: smooths whose level another term holds
+
+    def find_smooth(self, name: Any) -> int:
+        """The curve that a term, or a variable with only one curve, names."""
+        found = self.matching_smooths(name)
+        if len(found) > 1:
+            names = listing(self.smooths[j] for j in found)
+            raise InputError(f"There are several curves here. Name one of {names}.")
+        return found[0]
+
+    def matching_smooths(self, name: Any) -> list[int]:
+        """The curve with this name, or else all the curves of this variable; for None, all."""
+        if not self.smooths:
+            raise InputError("The model has no smooth. Add s(z) to the formula.")
+        if name is None:
+            return list(range(len(self.smooths)))
+        keys, given = (
+            [smooth.replace(" ", "") for smooth in self.smooths],
+            str(name).replace(" ", ""),
+        )
+        term = given if given.startswith("s(") else f"s({given})"
+        if term in keys:
+            return [keys.index(term)]
+        found = [j for j, key in enumerate(keys) if key.startswith((f"{term}:", f"{term}["))]
+        if not found:
+            raise InputError(f"The model has no smooth {name!r}. {suggest(term, self.smooths)}")
+        return found
+
+    @property
+    def n_linear(self) -> int:
+        """The number of coefficients when every smooth is a straight line."""
+        levels = sum(not centred for centred in self.centred) - (self.carrier is not None)
+        return len(self.columns) + len(self.smooths) + levels
