@@ -1,0 +1,1 @@
+"""The kernel estimating equations, their solution and its influence values. Arrays only."""

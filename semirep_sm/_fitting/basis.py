@@ -1,0 +1,164 @@
+"""The coordinates of a fit: standardised columns, and a grid for each curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import InputError
+from .._numeric import Array
+from .._rows import Layout, Rows
+from .._smoothing import grid
+from .._smoothing.local_linear import least_half_widths
+from .matrix import Curves, ModelMatrix, Units
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One curve's knots, and what the data look like around them."""
+
+    knots: Array
+    shares: Array  #: of the rows, at each knot; curves are centred against these
+    least_half_widths: Array
+    n_units: int
+
+    @classmethod
+    def build(cls, rows: Rows, units: Units, knots: Array) -> "Grid":
+        to_knots = grid.interpolation(knots, units.z).T
+        sizes = np.diff(units.members.indptr)
+        shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
+        # A window of nothing but the lowest or highest response, all zeros say, has no maximum.
+        y, starts = rows.y[units.members.indices], units.members.indptr[:-1]
+        kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
+        counts = np.stack([to_knots @ kind.astype(float) for kind in kinds])
+        needed = 2.5 + 5 * (1 - counts.sum(1) / len(sizes))
+        widths = least_half_widths(knots, counts, needed)
+        return cls(knots, shares / shares.sum(), widths, len(sizes))
+
+    @cached_property
+    def centre(self) -> float:
+        return self.knots[0] + self.shares @ (self.knots - self.knots[0])
+
+    @cached_property
+    def spread(self) -> float:
+        """Like a standard deviation, but deaf to outliers and to a heap of ties."""
+        offsets, even = self.knots - self.knots[0], np.full(len(self.knots), 1 / len(self.knots))
+        shares = 0.75 * self.shares + 0.25 * even
+        low, high = np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, offsets)
+        return (high - low) / 3.1
+
+    @cached_property
+    def line(self) -> Array:
+        """The centred straight line, at the knots."""
+        return (self.knots - self.centre) / self.spread
+
+    @property
+    def rule_of_thumb(self) -> float:
+        """A bandwidth of the right order that does not look at the response."""
+        return self.spread * self.n_units**-0.2
+
+
+def _knots(name: str, z: Array, size: int | None, n_smooths: int) -> Array:
+    distinct = np.unique(z)
+    if len(distinct) < 3:
+        raise InputError(
+            f"{name} needs at least 3 distinct values among the rows with a response, and "
+            f"has {len(distinct)}. Enter the variable as an ordinary term, or leave it out."
+        )
+    return grid.choose_knots(distinct, size or grid.default_size(len(distinct), n_smooths))
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    layout: Layout
+    shift: Array
+    scale: Array
+    grids: tuple[Grid, ...]
+
+    @classmethod
+    def build(
+        cls, rows: Rows, layout: Layout, size: int | None, knots: Sequence[Array] = ()
+    ) -> tuple["Basis", ModelMatrix]:
+        """The basis that suits these rows, and their model matrix in it."""
+        shift = np.zeros(len(rows.exog))
+        if layout.intercept is not None:
+            shift = rows.exog.mean(1)
+            shift[layout.intercept] = 0
+        scale = np.array([np.sqrt(np.mean((x - m) ** 2)) for x, m in zip(rows.exog, shift)])
+        # A constant column stays at zero, for the aliasing check to name.
+        scale[scale <= 1e-14 * np.abs(shift)] = np.inf
+        units = [Units.find(rows.clusters, z, by, True) for z, by in zip(rows.z, rows.by)]
+        knots = knots or [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
+        basis = cls(layout, shift, scale, tuple(Grid.build(rows, *p) for p in zip(units, knots)))
+        return basis, basis.matrix(rows, Curves(len(rows), units, basis.knots))
+
+    @cached_property
+    def kept(self) -> Array:
+        """The formula's columns that have a coefficient of their own in the fit."""
+        columns = np.arange(len(self.shift))
+        return columns if self.layout.carrier is None else columns[columns != self.layout.intercept]
+
+    @property
+    def knots(self) -> tuple[Array, ...]:
+        return tuple(g.knots for g in self.grids)
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """Where each curve stands among the coefficients."""
+        ends = len(self.kept) + np.cumsum([0] + [len(k) for k in self.knots])
+        return [slice(a, b) for a, b in zip(ends, ends[1:])]
+
+    @property
+    def size(self) -> int:
+        return len(self.kept) + sum(map(len, self.knots))
+
+    def matrix(self, rows: Rows, curves: Curves | None = None) -> ModelMatrix:
+        exog = rows.exog[self.kept]
+        exog -= self.shift[self.kept, None]
+        exog /= self.scale[self.kept, None]
+        return ModelMatrix(rows, exog, curves or Curves.at(rows, self.knots))
+
+    @cached_property
+    def to_params(self) -> Array:
+        """The matrix from the coefficients to those of the formula's columns."""
+        layout, matrix = self.layout, np.zeros((len(self.shift), self.size))
+        matrix[self.kept, np.arange(len(self.kept))] = 1 / self.scale[self.kept]
+        if layout.intercept is not None:
+            matrix[layout.intercept] -= self.shift @ matrix
+        if layout.carrier is not None:
+            matrix[layout.intercept, self.blocks[layout.carrier]] = self.grids[
+                layout.carrier
+            ].shares
+        return matrix
+
+    def to_curve(self, j: int, z: Array) -> Array:
+        """The matrix from the coefficients to curve ``j`` at ``z``, as it is reported."""
+        matrix = np.zeros((len(z), self.size))
+        matrix[:, self.blocks[j]] = grid.interpolation(self.grids[j].knots, z).toarray()
+        if j == self.layout.carrier:
+            matrix[:, self.blocks[j]] -= self.grids[j].shares
+        return matrix
+
+    def collect_curve(self, j: int, z: Array, values: Array) -> Array:
+        """``values @ to_curve(j, z)``, without forming a matrix as long as the data."""
+        knots = self.grids[j].knots
+        return (grid.interpolation(knots, z).T @ values.T).T @ self.to_curve(j, knots)
+
+    def curves(self, coef: Array) -> list[Array]:
+        """Each curve at its knots, as it is reported."""
+        return [
+            coef[block] - (j == self.layout.carrier) * (self.grids[j].shares @ coef[block])
+            for j, block in enumerate(self.blocks)
+        ]
+
+    def coefficients(self, params: Array, curves: list[Array]) -> Array:
+        """The inverse of `to_params` and `curves` together."""
+        params, curves = params.copy(), list(curves)
+        if self.layout.intercept is not None:
+            params[self.layout.intercept] += self.shift @ params
+        if self.layout.carrier is not None:
+            curves[self.layout.carrier] = (
+                curves[self.layout.carrier] + params[self.layout.intercept]
+            )
+        return np.concatenate([(params * self.scale)[self.kept], *curves])

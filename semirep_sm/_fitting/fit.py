@@ -1,0 +1,167 @@
+"""A solved model, and the influence of each cluster on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._likelihoods.contract import AuxTerms, Contract
+from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite
+from .._rows import Rows
+from .basis import Basis
+from .problem import Point, Problem
+from .scores import ClusterScores, overfit
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A fit without its data: enough to restore it, or to start another from it."""
+
+    params: Array
+    knots: list[Array]
+    curves: list[Array]
+    aux: Array
+    bandwidths: tuple[float, ...]
+    anchored: tuple[bool, ...]
+    converged: bool
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Vectors and matrices here run over the coefficients and then all of ``aux``."""
+
+    problem: Problem
+    point: Point
+    bandwidths: tuple[float, ...]
+    converged: bool
+    iterations: int
+
+    @property
+    def likelihood(self) -> Contract:
+        return self.problem.likelihood
+
+    @property
+    def basis(self) -> Basis:
+        return self.problem.basis
+
+    @property
+    def rows(self) -> Rows:
+        return self.problem.rows
+
+    @property
+    def coef(self) -> Array:
+        return self.point.coef
+
+    @property
+    def params(self) -> Array:
+        return self.basis.to_params @ self.coef
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(
+            self.params,
+            list(self.basis.knots),
+            self.basis.curves(self.coef),
+            self.point.aux,
+            self.bandwidths,
+            self.problem.anchored,
+            self.converged,
+            self.iterations,
+        )
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom for intervals and tests; infinite means the normal distribution."""
+        return self.rows.clusters.n - 1 if self.problem.options.small_sample else np.inf
+
+    @cached_property
+    def _coef_bread(self) -> Array:
+        return System(self.problem, self.point, self.bandwidths, hold_aux=True).bread
+
+    @cached_property
+    def _aux_terms(self) -> AuxTerms:
+        return self.point.evaluation.aux_terms()
+
+    @cached_property
+    def bread(self) -> Array:
+        if self.point.jointly:
+            return System(self.problem, self.point, self.bandwidths).bread
+        return block_diag(self._coef_bread, inverse(positive_definite(self._aux_terms.information)))
+
+    @cached_property
+    def hat(self) -> Array:
+        """What the fit makes of true coefficients; its trace is the degrees of freedom."""
+        size = len(self.coef)
+        return self._coef_bread @ self.point.information[:size, :size]
+
+    @cached_property
+    def _shift(self) -> Array | None:
+        if not self.problem.options.small_sample:
+            return None
+        return overfit(self.problem, self.point, self._coef_bread)
+
+    @cached_property
+    def aux(self) -> Array:
+        """The other parameters, with the scale freed of its small-sample bias if asked."""
+        if not self.likelihood.orthogonal or self._shift is None:
+            return self.point.aux
+        return self.likelihood.debias(self.rows, self.point.eta, self.point.aux, self._shift)
+
+    @cached_property
+    def scores(self) -> ClusterScores:
+        return ClusterScores.at(self.point, self._shift, self._aux_terms.score)
+
+    @cached_property
+    def meat(self) -> Array:
+        """The variance of the total score."""
+        if self.problem.options.cov_type == "robust":
+            return self.scores.meat
+        if self.point.jointly:
+            return self.point.information
+        terms, scale = self._aux_terms, self.likelihood.scale
+        own = terms.information if self.likelihood.is_likelihood else terms.score @ terms.score.T
+        return block_diag(self.point.information * scale(self.aux) / scale(self.point.aux), own)
+
+    @cached_property
+    def cov(self) -> Array:
+        cov = self.bread @ self.meat @ self.bread.T
+        return (cov + cov.T) / 2
+
+    @property
+    def coef_cov(self) -> Array:
+        return self.cov[: len(self.coef), : len(self.coef)]
+
+    def aux_se(self) -> Array:
+        """On the working scale."""
+        return np.sqrt(np.maximum(np.diag(self.cov)[len(self.coef) :], 0))
+
+    def reported(self, aux: Array) -> Array:
+        return np.array(list(self.likelihood.report(aux).values()), dtype=float)
+
+    def reported_se(self) -> Array:
+        slope, size = jacobian(self.reported, self.aux), len(self.coef)
+        return np.sqrt(np.maximum(np.sum(slope @ self.cov[size:, size:] * slope, axis=1), 0))
+
+    def influence(self, gradient: Array) -> Array:
+        """``(k, clusters)`` influence values of quantities with ``(parameters, k)`` gradient.
+
+        These are the second and third terms of Theorem 2.1 together: multiplying by the
+        transposed bread solves the paper's integral equation on the grid.
+        """
+        return self.scores.times(self.bread.T @ gradient)
+
+    @cached_property
+    def _cov_root(self) -> Array:
+        size = np.sqrt(np.abs(np.diag(self.cov))) + 1e-150
+        return size[:, None] * matrix_root(self.cov / np.outer(size, size))
+
+    def model_root(self, gradient: Array) -> Array:
+        """A matrix whose rows' inner products are these quantities' covariances under `cov`."""
+        return gradient.T @ self._cov_root
+
+    @cached_property
+    def eta_unit(self) -> float:
+        """The change in the predictor that one row can just detect."""
+        return float(np.mean(np.abs(self.point.evaluation.information.diagonal)) ** -0.5)

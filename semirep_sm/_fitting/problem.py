@@ -1,0 +1,127 @@
+"""A likelihood on a basis, and its linearisation at one value of the parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._likelihoods.contract import Contract, Evaluation
+from .._numeric import Array
+from .._rows import Rows
+from .._smoothing.local_linear import half_width, local_linear
+from .basis import Basis
+from .matrix import ModelMatrix
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "profile"
+    kernel: str = "epanechnikov"
+    cov_type: str = "robust"
+    small_sample: bool = True
+    grid_size: int | None = None
+    maxiter: int = 200
+    tol: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    likelihood: Contract
+    basis: Basis
+    matrix: ModelMatrix
+    options: Options
+    leverage: Array  #: of each cluster, under the straight-line model
+    #: Curves whose level is set by a zero total score; see `smoother`.
+    anchored: tuple[bool, ...]
+
+    @property
+    def rows(self) -> Rows:
+        return self.matrix.rows
+
+    @property
+    def tol(self) -> float:
+        """In standard errors. Iterations on small data are nearly free, so those go further."""
+        return self.options.tol or float(np.clip((len(self.rows) / 1e6) ** 2.5, 1e-8, 1e-2))
+
+    def at(self, coef: Array, aux: Array, memo: Any = None, update: bool = True) -> "Point":
+        """The point at ``coef``, with orthogonal parameters re-estimated if ``update``."""
+        rows, eta = self.rows, self.matrix.eta(coef)
+        if update:
+            aux = self.likelihood.update_aux(rows, eta, aux)
+        evaluation = None
+        if np.isfinite(aux).all():
+            evaluation = self.likelihood.evaluate(rows, eta, aux, memo).weighted(rows)
+        return Point(self.matrix, not self.likelihood.orthogonal, coef, aux, eta, evaluation)
+
+    def smoother(self, j: int, mass: Array, bandwidth: float) -> Array:
+        """``S`` for curve ``j``, given the information at its knots."""
+        grid, kernel = self.basis.grids[j], self.options.kernel
+        widths = np.maximum(half_width(bandwidth, kernel), grid.least_half_widths)
+        smoother = local_linear(grid.knots, mass, widths, kernel)
+        if self.basis.layout.centred[j]:
+            smoother -= grid.shares @ smoother
+        elif self.anchored[j]:
+            # A local-linear fit does not quite keep the mean. Correlated rows know the shape far
+            # better than the level, and magnify that slip; this constant removes it.
+            smoother += (1 - mass @ smoother) / mass.sum()
+        return smoother
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Parameters, with the total score and information there.
+
+    Vectors run over the coefficients, and then over ``aux`` if it is fitted ``jointly``.
+    """
+
+    matrix: ModelMatrix
+    jointly: bool
+    coef: Array
+    aux: Array
+    eta: Array
+    _evaluation: Evaluation | None
+
+    @property
+    def evaluation(self) -> Evaluation:
+        assert self._evaluation is not None
+        return self._evaluation
+
+    @cached_property
+    def is_finite(self) -> bool:
+        found = self._evaluation
+        return found is not None and bool(
+            np.isfinite(self.score).all()
+            and np.isfinite(found.information.diagonal.sum() + (self.loglike or 0))
+        )
+
+    @cached_property
+    def loglike(self) -> float | None:
+        loglike = self.evaluation.loglike
+        return None if loglike is None else float(loglike.sum())
+
+    @cached_property
+    def score(self) -> Array:
+        score = self.matrix.collect(self.evaluation.score)
+        if self.jointly:
+            return np.append(score, self.evaluation.aux_terms().score.sum(1))
+        return score
+
+    @cached_property
+    def _gram(self) -> tuple[Array, Array]:
+        return self.matrix.gram(self.evaluation.information)
+
+    @cached_property
+    def information(self) -> Array:
+        if not self.jointly or not len(self.aux):
+            return self._gram[0]
+        terms = self.evaluation.aux_terms()
+        assert terms.cross is not None
+        cross = np.array([self.matrix.collect(row) for row in terms.cross])
+        return np.block([[self._gram[0], cross.T], [cross, terms.information]])
+
+    def mass(self, block: slice) -> Array:
+        """The diagonal of ``D`` for the curve at ``block``."""
+        p = self.matrix.n_columns
+        mass = self._gram[1][block.start - p : block.stop - p]
+        return np.maximum(mass, 1e-10 * mass.mean() + 1e-300)

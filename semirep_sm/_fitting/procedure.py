@@ -1,0 +1,154 @@
+"""From rows to a fit: start, pilot, bandwidth choice, solution, and later refits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from .._likelihoods.contract import Contract
+from .._numeric import Array
+from .._rows import Layout, Rows
+from .bandwidth import Search, cross_validate, pilot_bandwidth, undersmoothing
+from .basis import Basis
+from .fit import Fit, Snapshot
+from .problem import Options, Point, Problem
+from .solver import solve
+from .straight_line import StraightLine
+from .system import System
+
+#: Anchor a curve's level once its units hold this many times the information on that level.
+_ANCHOR_RATIO = 6.0
+#: A finer quadrature rule is taken if it would move a standardised parameter further.
+_QUADRATURE_TOLERANCE = 3e-4
+
+
+def _set_up(
+    likelihood: Contract, rows: Rows, layout: Layout, options: Options, knots: Sequence[Array] = ()
+) -> tuple[Problem, StraightLine]:
+    basis, matrix = Basis.build(rows, layout, options.grid_size, knots)
+    line = StraightLine(basis, matrix)
+    line.check_identified()
+    anchored = (False,) * len(layout.smooths)
+    return Problem(likelihood, basis, matrix, options, line.leverage(), anchored), line
+
+
+def _start(
+    likelihood: Contract, rows: Rows, layout: Layout, options: Options
+) -> tuple[Problem, Point]:
+    problem, line = _set_up(likelihood, rows, layout, options)
+    if likelihood.family is None:
+        level = likelihood.start_eta(rows)
+        coef = line.project(np.full(len(rows), level) + _varying_offset(rows))
+    else:
+        coef = line.fit(likelihood.family)
+    coef = coef @ line.embedding
+    point = problem.at(coef, likelihood.start_aux(rows, problem.matrix.eta(coef)))
+    if not point.is_finite:
+        raise InputError(
+            "The likelihood is not finite at its starting values. Check the response for extreme "
+            "values, or choose a simpler model."
+        )
+    return problem, point
+
+
+def _varying_offset(rows: Rows) -> Array | float:
+    return 0.0 if rows.offset is None else rows.offset - rows.offset.mean()
+
+
+@np.errstate(all="ignore")  # trial steps may overflow; they are then refused
+def estimate(
+    likelihood: Contract,
+    rows: Rows,
+    layout: Layout,
+    options: Options,
+    given: Sequence[float | None],
+) -> tuple[Fit, dict[int, Search]]:
+    """Fit the model, choosing each bandwidth that is not ``given``."""
+    problem, point = _start(likelihood, rows, layout, options)
+    free = [j for j, h in enumerate(given) if h is None]
+    bandwidths = [h or pilot_bandwidth(grid) for h, grid in zip(given, problem.basis.grids)]
+    # A pilot supplies only weights and residuals, so it need not be precise.
+    rough = max(0.5, 0.02 * np.sqrt(len(rows)))
+    searches: dict[int, Search] = {}
+    for _ in range(3):
+        problem = _anchor(problem, point)
+        point = solve(problem, point, bandwidths, rough).point
+        problem = _anchor(problem, point)
+        if not free:
+            break
+        pilot = bandwidths
+        bandwidths, searches = cross_validate(problem, point, pilot, free)
+        # A pilot that is much too smooth leaves signal in its residuals.
+        if all(h > before / 2 for h, before in zip(bandwidths, pilot)):
+            break
+    if options.method == "backfit":
+        bandwidths = _undersmoothed(bandwidths, free, rows)
+    problem, point = _refine_quadrature(problem, point, bandwidths, rough)
+    return _finish(problem, point, bandwidths), searches
+
+
+def _anchor(problem: Problem, point: Point) -> Problem:
+    anchored = [
+        point.mass(block).sum() > _ANCHOR_RATIO * point.information[block, block].sum()
+        for block in problem.basis.blocks
+    ]
+    return replace(problem, anchored=tuple(map(bool, anchored)))
+
+
+def _refine_quadrature(
+    problem: Problem, point: Point, bandwidths: Sequence[float], rough: float
+) -> tuple[Problem, Point]:
+    while (likelihood := problem.likelihood.finer()) is not None:
+        finer = replace(problem, likelihood=likelihood)
+        check = finer.at(point.coef, point.aux, point.evaluation.memo)
+        system = System(problem, point, bandwidths, convex=True)
+        move = system.bread @ (check.score - point.score)
+        if np.abs(move).max() < _QUADRATURE_TOLERANCE or not check.is_finite:
+            break
+        problem, point = finer, solve(finer, check, bandwidths, rough).point
+    return problem, point
+
+
+def _finish(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Fit:
+    solution = solve(problem, point, bandwidths, problem.tol)
+    return Fit(problem, solution.point, tuple(bandwidths), solution.converged, solution.iterations)
+
+
+def _undersmoothed(bandwidths: Sequence[float], free: Sequence[int], rows: Rows) -> list[float]:
+    factor = undersmoothing(rows.clusters.n)
+    return [h * factor if j in free else h for j, h in enumerate(bandwidths)]
+
+
+@np.errstate(all="ignore")
+def undersmooth(fit: Fit, free: Sequence[int]) -> Fit:
+    """The companion fit of Remark 2.1, for the curves whose bandwidths were chosen."""
+    if not free or fit.problem.options.method == "backfit":
+        return fit
+    return _finish(fit.problem, fit.point, _undersmoothed(fit.bandwidths, free, fit.rows))
+
+
+@np.errstate(all="ignore")
+def restore(
+    snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options
+) -> Fit:
+    """The fit that a snapshot was taken of, without solving anything."""
+    problem, _ = _set_up(likelihood, rows, layout, options, snapshot.knots)
+    problem = replace(problem, anchored=snapshot.anchored)
+    coef = problem.basis.coefficients(snapshot.params, snapshot.curves)
+    point = problem.at(coef, snapshot.aux, update=False)
+    return Fit(problem, point, snapshot.bandwidths, snapshot.converged, snapshot.iterations)
+
+
+@np.errstate(all="ignore")
+def refit(
+    snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options
+) -> Fit:
+    """The same model and bandwidths on other rows, started from the snapshot."""
+    problem, _ = _set_up(likelihood, rows, layout, options)
+    problem = replace(problem, anchored=snapshot.anchored)
+    curves = list(map(np.interp, problem.basis.knots, snapshot.knots, snapshot.curves))
+    point = problem.at(problem.basis.coefficients(snapshot.params, curves), snapshot.aux)
+    if not point.is_finite:
+        raise InputError("The likelihood is not finite on these rows.")
+    return _finish(problem, point, snapshot.bandwidths)

@@ -1,0 +1,92 @@
+"""Damped Newton iteration on the estimating equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numeric import Array
+from .problem import Point, Problem
+from .system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    point: Point
+    converged: bool
+    iterations: int
+
+
+def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: float) -> Solution:
+    """Iterate until a step is shorter than ``tol`` standard errors."""
+    places: list[Array] = []
+    steps: list[Array] = []
+    lengths: list[float] = []
+    iteration = 0
+    for iteration in range(problem.options.maxiter + 1):
+        try:
+            system = System(problem, point, bandwidths, convex=True)
+            step, left = system.step()
+        except np.linalg.LinAlgError:
+            break
+        length = float(np.sqrt(abs(step @ system.metric @ step)))
+        # Numerical derivatives and rounding put a floor under the steps.
+        stalled = len(lengths) > 3 and min(lengths[:-3]) / 2 < length < 1e-4
+        if length < tol or stalled:
+            return Solution(point, True, iteration)
+        if iteration == problem.options.maxiter or not np.isfinite(length):
+            break
+        if (length > 3 and iteration < 8) or (lengths and length > 2 * lengths[-1]):
+            places, steps = [], []
+        lengths.append(length)
+        places = [*places[-4:], np.append(point.coef, point.aux)[: len(step)]]
+        steps = [*steps[-4:], step]
+        moved = None
+        if len(steps) > 1:
+            moved = _advance(problem, point, _anderson(places, steps, system.metric), left, 1)
+        moved = moved or _advance(problem, point, step, left, 30)
+        if moved is None:
+            break
+        point = moved
+    return Solution(point, False, iteration)
+
+
+def _anderson(places: list[Array], steps: list[Array], metric: Array) -> Array:
+    """Extrapolate from recent steps.
+
+    The weights in ``S`` and ``θ_B`` move with the fit, so plain steps converge only linearly.
+    """
+    moves, changes = np.diff(places, axis=0), np.diff(steps, axis=0)
+    weighted = changes @ metric
+    size = np.sqrt(np.abs(np.sum(weighted * changes, axis=1))) + 1e-300
+    gram = weighted @ changes.T / np.outer(size, size) + 1e-8 * np.eye(len(size))
+    mix = np.linalg.lstsq(gram, weighted @ steps[-1] / size, rcond=None)[0] / size
+    step = steps[-1] - mix @ (moves + changes)
+    plain = steps[-1] @ metric @ steps[-1]
+    sane = step @ metric @ steps[-1] > 0 and step @ metric @ step < 100 * plain
+    return step if sane else steps[-1]
+
+
+def _advance(problem: Problem, point: Point, step: Array, left: Array, tries: int) -> Point | None:
+    """Halve the step until it does no harm.
+
+    Kernel equations maximise nothing, but the step does maximise the quadratic approximation
+    to the log-likelihood less ``leftᵀ step``, so that is what must not fall.
+    """
+    size = len(point.coef)
+    # The likelihood is far from quadratic in a variance.
+    step = step / np.max(
+        np.abs(step[size:]) / (1 + np.abs(point.aux[: len(step) - size])), initial=1
+    )
+    for _ in range(tries):
+        aux = point.aux + step[size:] if point.jointly else point.aux
+        trial = problem.at(point.coef + step[:size], aux, point.evaluation.memo)
+        if trial.is_finite:
+            if trial.loglike is None or point.loglike is None:
+                if trial.evaluation.misfit < 2 * point.evaluation.misfit:
+                    return trial
+            # The slack allows for quadrature error, which grows with the data.
+            elif trial.loglike - point.loglike > left @ step - 0.01 - 1e-6 * len(problem.rows):
+                return trial
+        step = step / 2
+    return None

@@ -1,0 +1,122 @@
+"""The model with every curve a straight line: identification, starting values, leverage."""
+
+import numpy as np
+
+from .._errors import InputError
+from .._likelihoods.families import Family
+from .._numeric import Array, inverse
+from .basis import Basis
+from .matrix import ModelMatrix
+
+
+class StraightLine:
+    def __init__(self, basis: Basis, matrix: ModelMatrix) -> None:
+        layout, self.rows = basis.layout, matrix.rows
+        self.names = [layout.columns[j] for j in basis.kept]
+        coefs = list(np.eye(len(basis.kept), basis.size))
+        for j, (grid, block) in enumerate(zip(basis.grids, basis.blocks)):
+            shapes = {layout.smooths[j]: grid.line}
+            if not layout.centred[j]:
+                name = "Intercept" if j == layout.carrier else f"the level of {layout.smooths[j]}"
+                shapes[name] = np.ones(len(grid.knots))
+            for name, shape in shapes.items():
+                self.names.append(name)
+                coefs.append(np.zeros(basis.size))
+                coefs[-1][block] = shape
+        #: From this model's coefficients to the full model's.
+        self.embedding = np.array(coefs)
+        self.columns = np.empty((len(coefs), len(self.rows)))
+        self.columns[: matrix.n_columns] = matrix.exog
+        for j in range(matrix.n_columns, len(coefs)):
+            self.columns[j] = matrix @ coefs[j]
+        self.gram = self._weighted(None) @ self.columns.T
+        self._smooths = layout.smooths
+
+    def _weighted(self, weights: Array | None) -> Array:
+        if self.rows.weights is not None:
+            weights = self.rows.row_weights * (1 if weights is None else weights)
+        return self.columns if weights is None else self.columns * weights
+
+    def _involved(self, direction: Array) -> list[str]:
+        size = np.abs(direction)
+        return [name for name, part in zip(self.names, size) if part > 0.02 * size.max()]
+
+    def check_identified(self) -> None:
+        size = np.sqrt(np.diag(self.gram))
+        if len(self.rows) <= len(size):
+            raise InputError(
+                f"The model has {len(size)} coefficients but only {len(self.rows)} rows with a "
+                "response. Use fewer terms."
+            )
+        if not size.all():
+            raise InputError(
+                f"{', '.join(self._involved(size == 0))} is constant among the rows with a "
+                "response, so its effect cannot be estimated. Remove it, or merge that level."
+            )
+        values, vectors = np.linalg.eigh(self.gram / np.outer(size, size))
+        if values[0] < 1e-11:
+            names = self._involved(vectors[:, 0])
+            hint = " A smooth includes the straight line." * any(n in self._smooths for n in names)
+            raise InputError(
+                f"These terms are aliased, each a linear combination of the others: "
+                f"{', '.join(names)}.{hint} Remove one of them."
+            )
+
+    def project(self, eta: Array) -> Array:
+        """The least-squares coefficients for a predictor that includes the offset."""
+        if self.rows.offset is not None:
+            eta = eta - self.rows.offset
+        return inverse(self.gram) @ (self._weighted(None) @ eta)
+
+    def _eta(self, coef: Array) -> Array:
+        eta = coef @ self.columns
+        return eta if self.rows.offset is None else eta + self.rows.offset
+
+    def fit(self, family: Family) -> Array:
+        """A rough generalised linear model that takes the rows as independent."""
+        rows, coef = self.rows, self.project(family.start_eta(self.rows))
+        if family.is_linear:
+            coef = self.project(rows.y)
+            if np.ptp(rows.y - self._eta(coef)) <= 1e-12 * np.abs(rows.y).max():
+                raise InputError(
+                    "The terms fit the response exactly, so there is no error to model. "
+                    "Remove the term that repeats the response."
+                )
+            return coef
+        # Until a valid fit is found, steps are halved towards the constant mean.
+        safe = self.project(np.full(len(rows), family.link(rows.y.mean(keepdims=True))[0]))
+        step, lowest, rounds = coef - safe, np.inf, 0
+        for _ in range(150):
+            eta = self._eta(safe + step)
+            resid, slope = family.standardise(rows, eta)
+            misfit = resid @ resid
+            if not misfit < 10 * lowest + len(rows) * family.fixed_scale:
+                step = step / 2
+                continue
+            safe, lowest, rounds = safe + step, misfit, rounds + 1
+            weighted = self._weighted(slope)
+            step = inverse(weighted * slope @ self.columns.T) @ (weighted @ resid)
+            if np.abs(step @ self.columns).max() <= 5e-3 * np.abs(eta).max() or rounds == 25:
+                break
+        if not rounds:
+            raise InputError(
+                f"No valid starting values were found for the {family} family. Try a log link."
+            )
+        self._check_separation(family, self._eta(safe), step, rounds)
+        return safe
+
+    def _check_separation(self, family: Family, eta: Array, step: Array, rounds: int) -> None:
+        """Under separation the steps never shrink, while some means run to an end of the range."""
+        mean, (low, high) = family.mean(eta), family.mean_range
+        if rounds == 25 and np.any((mean < low + 1e-7) | (mean > high - 1e-7)):
+            names = self._involved(step * np.sqrt(np.diag(self.gram)))
+            raise InputError(
+                f"Separation: {', '.join(n for n in names if n != 'Intercept')} predicts some "
+                "responses perfectly, so a coefficient is infinite. Remove the term, or merge "
+                "its levels."
+            )
+
+    def leverage(self) -> Array:
+        """The trace of each cluster's block of the least-squares hat matrix."""
+        rows = np.einsum("jr,jr->r", inverse(self.gram) @ self.columns, self._weighted(None))
+        return self.rows.clusters.sum(rows)

@@ -1,0 +1,1 @@
+"""Grids and the local-linear smoother. Nothing here knows of likelihoods."""

@@ -1,0 +1,46 @@
+"""The points at which a curve is held, and linear interpolation between them."""
+
+import numpy as np
+
+from .._numeric import Array, Sparse, sparse_rows
+
+
+def default_size(n_distinct: int, n_smooths: int) -> int:
+    """Enough points to follow the undersmoothed bandwidth, fewer when smooths are many."""
+    size = np.clip(8 * n_distinct**0.25, 100, 250)
+    return int(max(size * min(1, 3 / n_smooths), 30))
+
+
+def choose_knots(distinct: Array, size: int) -> Array:
+    """About ``size`` of the sorted distinct values; all of them if they are no more.
+
+    Their density is the square root of the data's, which serves both a crowded middle and a
+    long tail. A wide gap costs only its two ends.
+    """
+    if len(distinct) <= size:
+        return distinct
+    lengths = np.sqrt(np.diff(distinct))
+    cell = np.minimum(lengths, 20 * np.median(lengths)).sum() / (size - 1)
+    gaps = np.flatnonzero(lengths > cell * 1.0001)
+    path = np.append(0, np.cumsum(np.minimum(lengths, cell)))
+    # The odd shift keeps evenly spaced data off exact ties, which rounding would decide.
+    targets = path[-1] * (np.arange(1, size - 1) - np.pi / 100) / (size - 1)
+    chosen = [0, len(distinct) - 1], np.searchsorted(path, targets), gaps, gaps + 1
+    return distinct[np.unique(np.concatenate(chosen))]
+
+
+def interpolation(knots: Array, z: Array) -> Sparse:
+    """The matrix from a curve's values at the knots to its values at ``z``."""
+    last = len(knots) - 1
+    columns = np.empty((len(z), 2), dtype=np.int32)
+    columns[:, 0] = left = np.clip(np.searchsorted(knots, z) - 1, 0, last - 1)
+    columns[:, 1] = left + 1
+    # Beyond the ends the curve goes on along a chord, which is steadier than the last segment.
+    reach = max(last // 10, 1)
+    columns[z < knots[0], 1] = reach
+    columns[z > knots[-1], 0] = last - reach
+    low, high = knots[columns[:, 0]], knots[columns[:, 1]]
+    weights = np.empty((len(z), 2))
+    weights[:, 1] = (z - low) / (high - low)
+    weights[:, 0] = 1 - weights[:, 1]
+    return sparse_rows(weights.ravel(), columns.ravel(), 2 * np.arange(len(z) + 1), len(knots))
