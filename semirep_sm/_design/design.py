@@ -1,0 +1,244 @@
+"""A specification, checked and turned into `Rows`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, check_choice, listing
+from .._numeric import Array
+from .._rows import Clusters, Rows
+from . import syntax
+from .columns import Column, aligned
+from .engines import ENGINES, Expression, Scope, Terms
+from .response import Response
+from .smooths import arrange, build_smooths, check_overlap, with_main_effects
+from .specification import Specification, array_column
+from .table import Table
+
+
+class Design:
+    """``population`` is every row with whole covariates; ``observed`` is those with a response."""
+
+    def __init__(self, spec: Specification) -> None:
+        check_choice("missing", spec.missing, ("drop", "raise"))
+        check_choice("formula_engine", spec.engine, ENGINES)
+        formula = syntax.parse(spec.formula)
+        effects = "" if spec.re_formula is None else syntax.one_sided(spec.re_formula, "re_formula")
+        scope = Scope(spec.engine, spec.data, spec.context)
+        left = scope.variables(" + ".join(formula.response))
+        right = scope.variables(f"{formula.right_side} + {effects}")
+        for name, values in scope.arrays.items():
+            spec.data[name] = aligned(values, spec.data.index, name).array
+        self.specification = replace(spec, context=scope.captured)
+        self.response_variables = [name.text for name in left]
+        if not left or set(self.response_variables) <= {name.text for name in right}:
+            fault = "also stands among the terms" if left else "uses no column of the data"
+            raise InputError(f"The response {formula.response[0]!r} {fault}. Mend the formula.")
+
+        self.table = Table(spec, left, right)
+        frame = self.table.frame
+        self.response = Response.read(formula.response, frame, scope)
+        self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)
+        self.re_terms = scope.engine(effects, frame, scope) if effects else None
+        self.smooths = build_smooths(formula.smooths, frame, scope)
+        self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
+
+        self.population = rows = self._sort()
+        check_overlap(self.terms, rows.exog, self.smooths)
+        self.layout = arrange(self.terms, rows.exog, self.smooths, rows.by)
+        if not self.layout.n_linear:
+            raise InputError(f"The formula {spec.formula!r} has no terms to estimate.")
+        self.observed, self.observed_clusters = rows.where(~np.isnan(rows.y))
+        self._check_observed()
+
+    def _sort(self) -> Rows:
+        table, frame, pick = self.table, self.table.frame, self.sort
+        codes, labels = table.labels["groups"]
+        subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", frame)
+        self._order = _sorting([key for key in (codes, subgroups, time) if key is not None])
+        codes = pick(codes)
+        clusters = Clusters.from_runs(codes)
+        self.group_labels = labels[codes[clusters.starts]].rename(table.roles["groups"])
+        weights = pick(table.role("weights", frame))
+        if weights is not None:
+            self.refuse_clusters(
+                clusters.codes[~clusters.is_constant(weights)],
+                "Sampling weights must be constant within a cluster, but they vary",
+                "Give each cluster one weight.",
+            )
+            weights = weights[clusters.starts] / weights[clusters.starts].mean()
+        return Rows(
+            clusters,
+            frame,
+            position=pick(np.arange(len(frame), dtype=np.int32)),
+            exog=pick(self.terms.learnt_matrix()),
+            z=tuple(pick(smooth.z.values(frame)) for smooth in self.smooths),
+            by=tuple(pick(smooth.multiplier(frame)) for smooth in self.smooths),
+            y=pick(self.response.y),
+            trials=pick(self.response.trials),
+            offset=pick(self._offset(frame)),
+            time=pick(time),
+            subgroups=pick(subgroups),
+            re_exog=pick(self.re_terms and self.re_terms.learnt_matrix()),
+            weights=weights,
+        )
+
+    def sort(self, values: Any) -> Any:
+        """From the user's order to that of `population`."""
+        if values is None or self._order is None:
+            return values
+        return values.take(self._order, axis=-1)
+
+    def series(self, rows: Rows, values: Array, name: str | None = None) -> pd.Series:
+        """Values for sorted rows, in the user's order and under the user's index."""
+        order = np.argsort(rows.position, kind="stable")
+        return pd.Series(values[order], self.table.index[rows.position[order]], name=name)
+
+    def _offset(self, frame: pd.DataFrame) -> Array | None:
+        parts = [offset.values(frame) for offset in self._offsets]
+        if "offset" in self.table.roles:
+            parts.append(self.table.role("offset", frame))
+        if "exposure" in self.table.roles:
+            parts.append(np.log(self.table.role("exposure", frame)))
+        return np.sum(parts, axis=0) if parts else None
+
+    def refuse_clusters(self, codes: Array, fault: str, remedy: str) -> None:
+        """Raise an error that names these clusters, if there are any."""
+        if len(codes):
+            names = listing(self.group_labels[np.unique(codes)[:4]], 3)
+            raise InputError(f"{fault} where {self.group_labels.name} is {names}. {remedy}")
+
+    def check_distinct_times(self) -> None:
+        codes, time = self.population.clusters.codes, self.population.time
+        self.refuse_clusters(
+            codes[1:][(np.diff(time) == 0) & (np.diff(codes) == 0)],
+            f"This correlation needs distinct times, but {self.table.roles['time']!r} repeats",
+            "Remove the repeats, or use cov_struct='exchangeable'.",
+        )
+
+    def _check_observed(self) -> None:
+        name, rows = self.response.name, self.observed
+        if rows.clusters.n < 2:
+            raise InputError(
+                f"Standard errors need several clusters, but {self.group_labels.name!r} has "
+                f"{rows.clusters.n} with an observed {name!r}. Check groups=."
+            )
+        if rows.y.min() == rows.y.max():
+            raise InputError(f"The response {name!r} is constant, so there is nothing to fit.")
+
+    @cached_property
+    def predictors(self) -> list[str]:
+        """The columns that the linear predictor and the random effects depend on."""
+        parts: list[Any] = [self.terms, *self.smooths, *self._offsets, self.re_terms]
+        names = [name for part in parts if part is not None for name in part.variables]
+        names += [name for role, name in self.table.roles.items() if role in ("offset", "exposure")]
+        return list(dict.fromkeys(names))
+
+    @property
+    def smooth_keys(self) -> list[str]:
+        """Short names for the curves: a plain smooth goes by its variable."""
+        return [s.z.text.strip("`") if s.term.by is None else s.name for s in self.smooths]
+
+    def _z_column(self, j: int) -> Column:
+        z = self.smooths[j].z
+        column = self.table.columns.get(z.column or "")
+        return column if column and column.kind != "category" else Column(z.text, "number")
+
+    def read_z(self, j: int, values: Any) -> Array:
+        """Values that the user gives for a smooth's argument."""
+        z = self._z_column(j).read(pd.Series(list(values) if np.ndim(values) else [values]))
+        if np.isnan(z).any() or not len(z):
+            raise InputError("at must give at least one value, and no missing ones.")
+        return z
+
+    def show_z(self, j: int, z: Array) -> Any:
+        return self._z_column(j).display(z)
+
+    def changed(self, values: Mapping[str, Any]) -> Rows:
+        """The population with some columns replaced, and whatever depends on them recomputed."""
+        rows, frame, pick = self.population, self.table.frame.copy(deep=False), self.sort
+        if not values:
+            return rows
+        for name, column in values.items():
+            frame[name] = column
+
+        def touched(part: Any) -> bool:
+            return part is not None and not values.keys().isdisjoint(part.variables)
+
+        def matrix(terms: Any, before: Array) -> Array:
+            return pick(terms.matrix(frame)) if touched(terms) else before
+
+        smooths = list(zip(self.smooths, rows.z, rows.by))
+        return replace(
+            rows,
+            frame=frame,
+            exog=matrix(self.terms, rows.exog),
+            z=tuple(pick(s.z.values(frame)) if touched(s) else z for s, z, _ in smooths),
+            by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
+            offset=pick(self._offset(frame)),
+            re_exog=matrix(self.re_terms, rows.re_exog),
+        )
+
+    def new_rows(self, data: pd.DataFrame, **given: Any) -> tuple[Rows, Array]:
+        """The complete rows of new data, and their places; ``given`` is offset and exposure."""
+        roles, frame = self.table.roles, data.reset_index(drop=True)
+        for role, values in given.items():
+            if values is not None and role not in roles:
+                raise InputError(f"The model was fitted without {role}=, so it cannot be given.")
+            if values is not None:
+                full = np.full(len(data), values) if np.ndim(values) == 0 else values
+                frame[roles[role]] = aligned(full, data.index, role)
+            elif roles.get(role) == array_column(role):
+                raise InputError(f"The model was given its {role} as an array; pass {role}= too.")
+        frame, places = self.table.read_new(frame, self.predictors)
+        rows = Rows(
+            Clusters(np.ones(len(frame), dtype=int)),
+            frame,
+            position=np.arange(len(frame)),
+            exog=self.terms.matrix(frame),
+            z=tuple(smooth.z.values(frame) for smooth in self.smooths),
+            by=tuple(smooth.multiplier(frame) for smooth in self.smooths),
+            offset=self._offset(frame),
+            re_exog=self.re_terms and self.re_terms.matrix(frame),
+            trials=None if self.response.trials is None else np.full(len(frame), np.nan),
+        )
+        return rows, places
+
+    def further_terms(self, formula: str, argument: str, context: Mapping[str, Any]) -> Terms:
+        """Terms for another model of the same rows, which may not use the response."""
+        spec, terms = self.specification, syntax.one_sided(formula, argument)
+        scope = Scope(spec.engine, spec.data, context)
+        used = scope.variables(terms)
+        frame = pd.DataFrame(index=self.table.frame.index)
+        for name in dict.fromkeys(name.text for name in used):
+            if name in self.response_variables and name not in self.predictors:
+                raise InputError(
+                    f"{argument} uses the response {name!r}. These estimators need responses to "
+                    "be missing at random given the covariates alone, so use covariates only."
+                )
+            if name in scope.arrays:
+                values = self.table.select(aligned(scope.arrays[name], spec.data.index, name))
+            else:
+                values = self.table.original(name, f"{argument} uses")
+            categorical = any(n.categorical for n in used if n.text == name)
+            frame[name] = Column.learn(name, values, categorical).read(values)
+            if gaps := frame[name].isna().sum():
+                raise InputError(
+                    f"{argument} uses {name!r}, which is missing in {gaps} rows. Leave it out, or "
+                    "drop those rows before fitting."
+                )
+        return scope.engine(terms, frame, scope)
+
+
+def _sorting(keys: list[Array]) -> Array | None:
+    """The order that sorts by the keys, first key first; None if they are sorted already."""
+    tied = np.ones(len(keys[0]) - 1, dtype=bool)
+    for key in keys:
+        if np.any(tied & (key[1:] < key[:-1])):
+            return np.lexsort(keys[::-1])
+        tied &= key[1:] == key[:-1]
+    return None
