@@ -1,0 +1,35 @@
+"""Kernel profile fits and population summaries for clustered and longitudinal data.
+
+Examples
+--------
+>>> import semirep_sm as srm
+>>> from semirep_sm import functionals as fn
+>>> data = srm.datasets.simulate_hemoglobin(seed=1)
+>>> res = srm.gls("hb ~ sex + month + pos(month-4) + s(mage)", data, groups="family").fit()
+>>> res.summary_functional(fn.survival([9, 10, 11]), at={"month": [3, 6]})
+"""
+
+from . import datasets, functionals
+from ._constructors import gee, glmm, gls, load
+from ._errors import SemirepError, SemirepWarning
+from ._likelihoods.custom import Likelihood
+from ._model import SemiparametricModel
+from ._results.results import SemiparametricResults
+from ._summaries.population import PopulationSummary
+from ._version import __version__
+
+__all__ = [
+    "Likelihood",
+    "PopulationSummary",
+    "SemiparametricModel",
+    "SemiparametricResults",
+    "SemirepError",
+    "SemirepWarning",
+    "__version__",
+    "datasets",
+    "functionals",
+    "gee",
+    "glmm",
+    "gls",
+    "load",
+]

@@ -1,0 +1,183 @@
+"""The three built-in models, and loading a saved fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ._errors import InputTypeError, caller_variables, checked_call
+from ._likelihoods.correlations import read_correlation
+from ._likelihoods.custom import Likelihood
+from ._likelihoods.families import Family
+from ._likelihoods.recipes import Recipe
+from ._model import SemiparametricModel, build_model
+from ._results import archive
+from ._results.records import decode_specification
+from ._results.results import SemiparametricResults
+
+
+@checked_call
+def gls(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    cov_struct: Any = "exchangeable",
+    time: Any = None,
+    subgroups: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    formula_engine: str = "formulaic",
+) -> SemiparametricModel:
+    """The Gaussian likelihood with correlated errors: the paper's model (1.1).
+
+    ``Y = Xβ + θ(Z) + ε``, with ``ε ~ N(0, scale · R)`` in each cluster.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"hb ~ sex + month + pos(month-4) + s(mage)"``. ``s(z)`` is a kernel smooth,
+        ``s(z, by=x)`` a varying coefficient, and ``pos(x)`` the positive part.
+    data : DataFrame
+        pandas, polars or Arrow, in any row order.
+    groups : str, Series or array
+        The independent clusters.
+    cov_struct : str or statsmodels cov_struct
+        ``R``: "independence", "exchangeable", "ar1", "nested" or "unstructured".
+    time : str, Series or array, optional
+        Each row's time, for "ar1" and "unstructured". Gaps need not be equal.
+    subgroups : str, Series or array, optional
+        Groups within a cluster, for "nested".
+    offset, exposure : str, Series or array, optional
+        The offset, and the log of the exposure, are added to the linear predictor.
+    weights : str, Series or array, optional
+        Sampling weights, constant within a cluster.
+    missing : {"drop", "raise"}
+        Under "drop", a row that lacks a covariate is dropped. One that lacks only the response
+        is left out of the fit, but stays in the population that summaries average over.
+    formula_engine : {"formulaic", "patsy"}
+
+    Returns
+    -------
+    SemiparametricModel
+
+    Examples
+    --------
+    >>> data = srm.datasets.simulate_hemoglobin(seed=1)
+    >>> res = srm.gls("hb ~ sex + month + s(mage)", data, groups="family").fit()
+    """
+    recipe = Recipe("gls", correlation=read_correlation(cov_struct))
+    roles = {"groups": groups, "time": time, "subgroups": subgroups}
+    roles |= {"offset": offset, "exposure": exposure, "weights": weights}
+    return build_model(recipe, formula, data, roles, missing, formula_engine)
+
+
+@checked_call
+def gee(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    family: Any = None,
+    cov_struct: Any = "independence",
+    time: Any = None,
+    subgroups: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    formula_engine: str = "formulaic",
+) -> SemiparametricModel:
+    """A marginal model, ``link(E Y) = Xβ + θ(Z)``, fitted by generalised estimating equations.
+
+    Parameters
+    ----------
+    family : statsmodels family, optional
+        Gaussian (the default), Binomial, Poisson, NegativeBinomial, Gamma, InverseGaussian or
+        Tweedie, with any of its links. Give binomial counts as ``cbind(successes, failures)``.
+    cov_struct : str or statsmodels cov_struct
+        The working correlation, estimated by moments; the choices are those of `gls`.
+    formula, data, groups, time, subgroups, offset, exposure, weights, missing, formula_engine
+        As in `gls`.
+
+    Returns
+    -------
+    SemiparametricModel
+    """
+    recipe = Recipe("gee", Family.read(family), read_correlation(cov_struct or "independence"))
+    roles = {"groups": groups, "time": time, "subgroups": subgroups}
+    roles |= {"offset": offset, "exposure": exposure, "weights": weights}
+    return build_model(recipe, formula, data, roles, missing, formula_engine)
+
+
+@checked_call
+def glmm(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    family: Any = None,
+    re_formula: str = "1",
+    n_quad: int | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    formula_engine: str = "formulaic",
+) -> SemiparametricModel:
+    """A mixed model, ``link(E(Y | b)) = Xβ + θ(Z) + uᵀb``, with normal random effects ``b``.
+
+    Coefficients and curves are conditional on ``b``; predictions and summaries integrate it out.
+
+    Parameters
+    ----------
+    family : statsmodels family, optional
+        Gaussian (the default), Binomial, Poisson, NegativeBinomial or Gamma; the last three
+        with a log link. A NegativeBinomial's alpha is estimated if it is 1, statsmodels'
+        default, and is otherwise held fixed.
+    re_formula : str
+        The columns ``u``: "1" for an intercept, "1 + time" to add a correlated slope.
+    n_quad : int, optional
+        Adaptive Gauss–Hermite nodes in each dimension. By default they are raised until the
+        estimates stop moving.
+    formula, data, groups, offset, exposure, weights, missing, formula_engine
+        As in `gls`.
+
+    Returns
+    -------
+    SemiparametricModel
+    """
+    recipe = Recipe("glmm", Family.read(family), n_quad=n_quad)
+    roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
+    return build_model(recipe, formula, data, roles, missing, formula_engine, re_formula or "1")
+
+
+@checked_call
+def load(
+    path: Any, *, context: Mapping[str, Any] | None = None, likelihood: Likelihood | None = None
+) -> SemiparametricResults:
+    """Read a fit that ``save`` wrote.
+
+    Loading evaluates the saved formula, which is Python code: open only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+    context : dict, optional
+        Functions of your own that the formula calls, if they are not defined where you load.
+    likelihood : Likelihood, optional
+        The same one again, for a fit made by ``from_formula``.
+
+    Returns
+    -------
+    SemiparametricResults
+    """
+    if context is not None and not isinstance(context, Mapping):
+        raise InputTypeError(f"context must be a dict of names and functions, not {context!r}.")
+    record, names = archive.read(path), {**caller_variables(), **(context or {})}
+    try:
+        specification = decode_specification(record["specification"], names)
+        recipe = Recipe.from_record(record["likelihood"], likelihood)
+        return SemiparametricModel(specification, recipe)._restore(record["fit"])
+    except KeyError as error:
+        raise archive.damaged(path, f"it lacks {error}") from error

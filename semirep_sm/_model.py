@@ -1,0 +1,272 @@
+"""`SemiparametricModel`: a design and a likelihood, ready to fit."""
+
+import numbers
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import _limits
+from ._design.design import Design
+from ._design.specification import Specification
+from ._errors import (
+    InputError,
+    InputTypeError,
+    caller_variables,
+    check_choice,
+    check_count,
+    check_fraction,
+    checked_call,
+    warn,
+)
+from ._fitting.fit import Fit
+from ._fitting.problem import Options
+from ._fitting.procedure import estimate
+from ._likelihoods.custom import Likelihood
+from ._likelihoods.recipes import Recipe
+from ._numeric import Array
+from ._results.results import SemiparametricResults
+from ._results.state import FitState, warn_unless_converged
+from ._smoothing.local_linear import KERNELS
+
+_FEW_CLUSTERS = 15
+
+
+class SemiparametricModel:
+    """A model for clustered data whose linear predictor may hold kernel smooths.
+
+    Make one with `gls`, `gee`, `glmm` or `from_formula`, and call `fit`.
+
+    Attributes
+    ----------
+    formula, endog_names : str
+    exog_names : list of str
+    """
+
+    def __init__(self, specification: Specification, recipe: Recipe) -> None:
+        if not isinstance(specification, Specification):
+            raise InputTypeError("Make a model with srm.gls, srm.gee, srm.glmm or from_formula.")
+        needs = recipe.correlation and recipe.correlation.needs
+        _check_roles(specification.roles, recipe)
+        self._design = design = Design(specification)
+        if needs == "time":
+            design.check_distinct_times()
+        self._recipe = recipe
+        likelihood = recipe.build(design.re_terms.names if design.re_terms else ())
+        self._check_response(likelihood)
+        self._likelihood = likelihood.prepare(design.population, design.layout.n_linear)
+        self.formula = specification.formula
+        self.endog_names, self.exog_names = design.response.name, list(design.layout.columns)
+        # What statsmodels' table tools look up.
+        self.data = SimpleNamespace(param_names=self.exog_names, xnames=self.exog_names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What patsy learns does not pickle, so the design is built again.
+        return SemiparametricModel, (self._design.specification, self._recipe)
+
+    def _restore(self, record: dict[str, Any]) -> SemiparametricResults:
+        return SemiparametricResults(
+            self, FitState.from_record(record, self._design, self._likelihood)
+        )
+
+    def _check_response(self, likelihood: Any) -> None:
+        response, rows, family = self._design.response, self._design.observed, likelihood.family
+        if response.trials is not None and (family is None or family.name != "Binomial"):
+            raise InputError(
+                f"{response.name} is successes and failures, which need family=sm.families."
+                "Binomial(). For a sum write I(a + b)."
+            )
+        if family is not None and response.trials is None:
+            family.check_response(rows.y, response.name, whole=likelihood.is_likelihood)
+        if "exposure" in self._design.table.roles and family and family.link_name != "log":
+            raise InputError(f"exposure needs a log link, not {family.link_name}. Use offset=.")
+        if (
+            self._recipe.kind == "glmm"
+            and rows.clusters.largest == 1
+            and rows.trials is None
+            and family.name != "Poisson"
+        ):
+            raise InputError(
+                "Every cluster has one response, so random effects cannot be told from noise. "
+                "Check groups=, or use srm.gee."
+            )
+
+    @property
+    def endog(self) -> Array:
+        """The observed responses, in the order of the data."""
+        return self._design.observed.y[np.argsort(self._design.observed.position)]
+
+    @property
+    def exog(self) -> Array:
+        """The parametric columns for the rows of `endog`."""
+        return self._design.observed.exog.T[np.argsort(self._design.observed.position)]
+
+    @classmethod
+    @checked_call
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        groups: Any,
+        likelihood: Likelihood,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        formula_engine: str = "formulaic",
+    ) -> "SemiparametricModel":
+        """A model with any cluster log-likelihood.
+
+        Parameters
+        ----------
+        likelihood : Likelihood
+            An instance of your own subclass, or a `semirep_sm.ppl.NumPyroLikelihood`.
+        formula, data, groups, offset, exposure, weights, missing, formula_engine
+            As in `gls`.
+
+        Returns
+        -------
+        SemiparametricModel
+        """
+        roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
+        return build_model(
+            Recipe.of_user(likelihood), formula, data, roles, missing, formula_engine
+        )
+
+    @checked_call
+    def fit(
+        self,
+        method: str = "profile",
+        bandwidth: Any = "cv",
+        kernel: str = "epanechnikov",
+        cov_type: str = "robust",
+        small_sample: bool = True,
+        *,
+        grid_size: int | None = None,
+        maxiter: int = 200,
+        tol: float | None = None,
+    ) -> SemiparametricResults:
+        """Solve the kernel estimating equations.
+
+        Parameters
+        ----------
+        method : {"profile", "backfit"}
+            Backfitting is the paper's section 2.1. It needs undersmoothing, so a
+            cross-validated bandwidth is shrunk for the fit itself.
+        bandwidth : "cv", float or dict
+            The kernel's standard deviation in the units of the smooth's variable, for all
+            smooths or by name. A given one is used as it is, for summaries too; a huge one
+            gives a straight line. "cv" leaves out one cluster at a time.
+        kernel : {"epanechnikov", "biweight", "triweight"}
+        cov_type : {"robust", "model"}
+            The cluster sandwich, or the variance that trusts the likelihood.
+        small_sample : bool
+            Correct the residuals and the scale for leverage, and use t quantiles. False gives
+            plain maximum likelihood and the plain sandwich.
+        grid_size : int, optional
+            The most points on which to hold a curve: 100 to 250 by default. A variable with no
+            more distinct values than this is fitted without interpolation.
+        maxiter : int
+        tol : float, optional
+            Stop at a step shorter than this many standard errors. The default runs from 1e-8
+            for small data to 0.01 for large.
+
+        Returns
+        -------
+        SemiparametricResults
+        """
+        if not isinstance(small_sample, bool | np.bool_):
+            raise InputTypeError(f"small_sample must be True or False, not {small_sample!r}.")
+        options = Options(
+            check_choice("method", method, ("profile", "backfit")),
+            check_choice("kernel", kernel, KERNELS),
+            check_choice("cov_type", cov_type, ("robust", "model")),
+            bool(small_sample),
+            grid_size and check_count("grid_size", grid_size, 5, _limits.GRID_SIZE),
+            check_count("maxiter", maxiter, 1),
+            None if tol is None else check_fraction("tol", tol),
+        )
+        design = self._design
+        if cov_type == "model" and design.population.weights is not None:
+            raise InputError(
+                "With sampling weights the likelihood's variance is wrong. Use cov_type='robust'."
+            )
+        given = self._bandwidths(bandwidth)
+        fit, searches = estimate(self._likelihood, design.observed, design.layout, options, given)
+        warn_unless_converged(fit, "fit")
+        _warn_if_fragile(fit)
+        return SemiparametricResults(self, FitState(fit, searches))
+
+    def _bandwidths(self, bandwidth: Any) -> list[float | None]:
+        layout = self._design.layout
+        if not isinstance(bandwidth, Mapping | pd.Series):
+            return [_read_bandwidth(bandwidth)] * len(layout.smooths)
+        given: list[float | None] = [None] * len(layout.smooths)
+        # A name for one curve overrides a name for several.
+        named = [(layout.matching_smooths(name), value) for name, value in bandwidth.items()]
+        for curves, value in sorted(named, key=lambda pair: -len(pair[0])):
+            for j in curves:
+                given[j] = _read_bandwidth(value)
+        return given
+
+
+def build_model(
+    recipe: Recipe,
+    formula: str,
+    data: Any,
+    roles: dict[str, Any],
+    missing: str,
+    engine: str,
+    re_formula: str | None = None,
+) -> SemiparametricModel:
+    rest = {
+        "re_formula": re_formula,
+        "missing": missing,
+        "engine": engine,
+        "context": caller_variables(),
+    }
+    return SemiparametricModel(Specification.gather(formula, data, roles, **rest), recipe)
+
+
+def _check_roles(roles: dict[str, str], recipe: Recipe) -> None:
+    if recipe.correlation is None:
+        return
+    name, needs = recipe.correlation.name, recipe.correlation.needs
+    if needs is not None and needs not in roles:
+        raise InputError(
+            f"cov_struct={name!r} needs {needs}=, the column that gives each row's {needs.removesuffix('s')}."
+        )
+    if "subgroups" in roles and needs != "subgroups":
+        raise InputError(
+            f"subgroups= has no effect under cov_struct={name!r}. Use cov_struct='nested'."
+        )
+
+
+def _read_bandwidth(value: Any) -> float | None:
+    if isinstance(value, str) and value == "cv":
+        return None
+    if hasattr(value, "total_seconds"):
+        value = value.total_seconds() / 86_400
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise InputError(
+            f"bandwidth must be 'cv', a positive number or a dict of them, not {value!r}."
+        )
+    return float(value)
+
+
+def _warn_if_fragile(fit: Fit) -> None:
+    options, basis, n = fit.problem.options, fit.basis, fit.rows.clusters.n
+    if n < _FEW_CLUSTERS and options.cov_type == "robust":
+        warn(
+            f"With only {n} clusters, robust intervals may be too short. If you trust the "
+            "correlation structure, compare cov_type='model'."
+        )
+    far = [basis.layout.columns[j] for j in np.flatnonzero(np.abs(basis.shift) > 5 * basis.scale)]
+    if far and options.method == "backfit" and basis.layout.carrier is not None:
+        warn(
+            f"Backfitting is biased by a covariate whose mean is far from zero, as {far[0]}'s is. "
+            "Centre it, or use method='profile'."
+        )

@@ -1,0 +1,37 @@
+"""What every plot shares. Matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError
+
+
+def get_panels(ax: Any, count: int, columns: int = 3) -> list[Any]:
+    """The user's axes, or ``count`` new ones in a figure of their own."""
+    if ax is not None:
+        panels = list(np.ravel(ax))
+        if len(panels) < count or not all(hasattr(panel, "plot") for panel in panels):
+            raise InputError(
+                f"ax must be {count} Matplotlib axes, one for each panel of this plot."
+            )
+        return panels[:count]
+    import matplotlib.pyplot as plt
+
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    size = (6, 4) if count == 1 else (4.2 * columns, 3.3 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def get_axes(ax: Any) -> Any:
+    return get_panels(ax, 1)[0]
+
+
+def literal(text: Any) -> str:
+    """A label that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")

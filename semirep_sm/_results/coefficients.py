@@ -1,0 +1,183 @@
+"""The part of a results object that statsmodels defines: coefficients and tests of them."""
+
+import re
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .._design import syntax
+from .._design.design import Design
+from .._errors import InputError, check_fraction, checked_call, listing, suggest
+from .._fitting.fit import Fit
+from .._numeric import Array
+
+
+class Coefficients(LikelihoodModelResults):
+    """statsmodels' inference, labelled with pandas and computed on first use."""
+
+    def __init__(self, model: Any, design: Design, fit: Fit) -> None:
+        self.model, self._design, self._fit = model, design, fit
+        self._names = list(design.layout.columns)
+        self.cov_type = fit.problem.options.cov_type
+        self.use_t = fit.problem.options.small_sample
+        self.nobs = len(fit.rows)
+        self.n_groups = fit.rows.clusters.n
+        self.df_resid_inference = self.n_groups - 1
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, dtype=float, copy=True)
+
+    @cached_property
+    def _plain(self) -> LikelihoodModelResults:
+        """The same estimates as bare arrays, for statsmodels' own code to work on."""
+        matrix, names = self._fit.basis.to_params, self._names
+        model = SimpleNamespace(
+            data=SimpleNamespace(cov_names=names), exog_names=names, k_constant=0
+        )
+        cov = matrix @ self._fit.coef_cov @ matrix.T
+        plain = LikelihoodModelResults(model, self._fit.params, cov, use_t=self.use_t)
+        plain.df_resid = self.df_resid_inference
+        return plain
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients. ``Intercept`` is the level of the model with its curves centred."""
+        return self._series(self._fit.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._series(self._plain.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._series(self._plain.tvalues)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for the coefficients."""
+        return self._series(self._plain.pvalues)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance over `scale`."""
+        return self.cov_params() / self.scale
+
+    @property
+    def scale(self) -> float:
+        """The error variance or dispersion; 1 for a family that fixes it."""
+        return self._fit.likelihood.scale(self._fit.aux)
+
+    @checked_call
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, in columns 0 and 1."""
+        limits = self._plain.conf_int(check_fraction("alpha", alpha))
+        return pd.DataFrame(np.reshape(limits, (-1, 2)), self._names)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The coefficients' covariance matrix; it takes statsmodels' arguments."""
+        cov = self._plain.cov_params(*args, **kwargs)
+        return cov if args or kwargs else pd.DataFrame(cov, self._names, self._names, copy=True)
+
+    def _constraints(self, given: Any) -> Any:
+        """Read hypotheses in words, whatever their spacing: ``pos(month-4) = 0``."""
+        several = isinstance(given, list | tuple) and all(isinstance(part, str) for part in given)
+        if not (several or isinstance(given, str)):
+            return given
+        text = ", ".join(given) if several else given
+        codes = {"".join(name.split()): f"coefficient_{j}_" for j, name in enumerate(self._names)}
+        patterns = (
+            r"\s*".join(map(re.escape, key)) for key in sorted(codes, key=len, reverse=True)
+        )
+        pattern = rf"(?<![\w.])(?:{'|'.join(patterns)})(?![\w.\[])"
+        coded = re.sub(pattern, lambda match: codes["".join(match[0].split())], text)
+        for name in syntax.names(coded):
+            if name.text not in codes.values():
+                raise InputError(
+                    f"The hypothesis {text!r} uses {name.text!r}, which is not a coefficient. "
+                    f"{suggest(name.text, self._names)}"
+                )
+        try:
+            parsed = patsy.DesignInfo(list(codes.values())).linear_constraint(coded)
+        except patsy.PatsyError as error:
+            raise InputError(f"The hypothesis {text!r} cannot be read: {error.message}.") from None
+        return parsed.coefs, parsed.constants
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one at a time, given as text such as ``"a = b"`` or as a matrix."""
+        return self._plain.t_test(self._constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
+        """Test linear hypotheses jointly; it takes statsmodels' arguments.
+
+        Under ``small_sample=True`` the robust statistic is referred to Hotelling's distribution,
+        which allows for a covariance that is estimated from few clusters.
+        """
+        test = self._plain.wald_test(
+            self._constraints(r_matrix), *args, **{"scalar": True, **kwargs}
+        )
+        if test.distribution != "F" or self.cov_type != "robust":
+            return test
+        df = self.df_resid_inference - test.df_num + 1
+        return ContrastResults(
+            F=test.fvalue * df / self.df_resid_inference, df_denom=df, df_num=test.df_num
+        )
+
+    @checked_call
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each parametric term, all its columns at once. Smooths are in `smooth_tests`.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms of one column.
+        extra_constraints : list of (str, hypothesis), optional
+        combine_terms : list of str, optional
+            For each, also test together all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds scalars.
+        """
+        identity = np.eye(len(self._names))
+        terms = {name: identity[place] for name, place in self._design.terms.slices.items()}
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+        for part in combine_terms or []:
+            if not any(part in name for name in terms):
+                raise InputError(f"No term contains {part!r}. The terms are {listing(terms)}.")
+            tests.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
+        tests += extra_constraints or []
+        found = [self.wald_test(constraint) for _, constraint in tests]
+        rows = [
+            (t.statistic, float(t.pvalue), *([int(t.df_num)] * self.use_t), int(t.df_denom))
+            for t in found
+        ]
+        columns = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
+        table = pd.DataFrame(rows, [name for name, _ in tests], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+        """Not offered: compare levels with ``summary_functional(...).contrast(pairwise=True)``."""
+        raise InputError(
+            f"Compare levels with summary_functional(fn.mean(), at={{{term_name!r}: [...]}})"
+            ".contrast(pairwise=True), or test coefficients with t_test."
+        )
+
+    def remove_data(self) -> None:
+        """Not offered: summaries and standard errors are computed from the data."""
+        raise InputError(
+            "A fit needs its data for every summary. Keep params and cov_params() instead."
+        )

@@ -1,0 +1,348 @@
+"""`SemiparametricResults`: what ``fit()`` returns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design.columns import as_frame
+from .._errors import InputError, check_choice, check_fraction, checked_call
+from .._fitting.smooth_tests import smooth_pvalues
+from .._numeric import Array
+from .._summaries.bootstrap import seed_sequence
+from .._summaries.checks import check_range
+from . import archive, diagnostics, plots
+from .coefficients import Coefficients
+from .prediction import Prediction, curve_frame
+from .records import encode_specification
+from .state import FitState
+from .summarising import Summarising
+from .tables import Report, build_report
+
+
+class SemiparametricResults(Summarising, Coefficients):
+    """A fitted model: a statsmodels results object with curves and population summaries.
+
+    Attributes
+    ----------
+    model : SemiparametricModel
+    nobs, n_groups : int
+        The rows and clusters that have a response.
+    converged : bool
+    cov_type : str
+    """
+
+    def __init__(self, model: Any, state: FitState) -> None:
+        super().__init__(model, model._design, state.fit)
+        self._state = state
+        self.converged = state.fit.converged
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.model._restore, (self._state.to_record(with_companion=False),)
+
+    def __repr__(self) -> str:
+        return f"<SemiparametricResults: {self.model.formula}>"
+
+    @property
+    def aux_params(self) -> pd.Series:
+        """The scale, correlation, dispersion and random-effect parameters, by name."""
+        return pd.Series(self._fit.likelihood.report(self._fit.aux), dtype=float)
+
+    @property
+    def aux_bse(self) -> pd.Series:
+        """The standard errors of `aux_params`."""
+        return pd.Series(self._fit.reported_se(), self.aux_params.index)
+
+    def _by_smooth(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._design.smooth_keys, dtype=float)
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """Each kernel's standard deviation in the units of its variable; days for a date."""
+        return self._by_smooth(self._fit.bandwidths)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each curve's effective degrees of freedom; a centred straight line has 1."""
+        traces, basis = np.diag(self._fit.hat), self._fit.basis
+        return self._by_smooth(
+            [traces[b].sum() - (j == basis.layout.carrier) for j, b in enumerate(basis.blocks)]
+        )
+
+    @cached_property
+    def undersmoothed(self) -> "SemiparametricResults":
+        """The companion fit that summaries use (Remark 2.1); this fit if bandwidths were given."""
+        state = self._state
+        if state.companion is state.fit:
+            return self
+        return SemiparametricResults(self.model, FitState(state.companion, {}, state.identity))
+
+    @property
+    def df_model(self) -> float:
+        """The effective number of coefficients, curves included, less one for an intercept."""
+        return float(np.trace(self._fit.hat)) - (self._design.layout.intercept is not None)
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less effective coefficients. Tests use ``df_resid_inference``, clusters less one."""
+        return self.nobs - float(np.trace(self._fit.hat))
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for a GEE, which has none."""
+        loglike = self._fit.point.loglike
+        return np.nan if loglike is None else loglike
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion with effective degrees of freedom; NaN for a GEE, which has `qic`."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid + len(self._fit.aux))
+
+    @checked_call
+    def qic(self, scale: float | None = None) -> tuple[float, float]:
+        """Pan's QIC and QICu for a GEE, with the quasi-likelihood zero at a saturated fit.
+
+        Parameters
+        ----------
+        scale : float, optional
+            Give every model that you compare the same one. The default is this fit's.
+        """
+        if self._fit.likelihood.is_likelihood:
+            raise InputError("qic is for a GEE. This model has a likelihood, so use aic.")
+        return diagnostics.qic(self._fit, scale or self.scale)
+
+    def _by_row(self, values: Array) -> pd.Series:
+        return self._design.series(self._fit.rows, values)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The population-averaged mean of each row that has a response."""
+        return self._by_row(diagnostics.fitted(self._fit))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._by_row(self._fit.rows.y - diagnostics.fitted(self._fit))
+
+    resid_response = resid
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over its standard deviation, with `scale` taken as 1 as in statsmodels."""
+        return self._by_row(diagnostics.pearson(self._fit))
+
+    @property
+    def resid_working(self) -> pd.Series:
+        """`resid` on the scale of the linear predictor."""
+        return self._by_row(diagnostics.working(self._fit))
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The family's deviance residuals about `fittedvalues`."""
+        return self._by_row(diagnostics.deviance(self._fit))
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The conditional modes of the random effects, one row for each cluster with a response."""
+        fit, design = self._fit, self._design
+        effects = fit.likelihood.random_effects(fit.rows, fit.point.eta, fit.aux)
+        return pd.DataFrame(effects, design.group_labels[design.observed_clusters])
+
+    @checked_call
+    def smooth(self, name: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """One curve with its standard error, and its pointwise and simultaneous bands.
+
+        The bands allow for smoothing bias, so they are wider than ``se`` alone implies.
+
+        Parameters
+        ----------
+        name : str, optional
+            The variable, such as ``"age"``, or the term, such as ``"s(age):sex[F]"``.
+            It may be left out if there is one curve.
+        at : array_like, optional
+            Values of the smooth's argument; by default its grid.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper``, ``lower_simultaneous`` and
+            ``upper_simultaneous``, indexed by the values.
+        """
+        design, fit = self._design, self._fit
+        j = design.layout.find_smooth(name)
+        z = fit.basis.knots[j] if at is None else design.read_z(j, at)
+        check_range(fit, {j: z})
+        frame = curve_frame(fit, j, z, check_fraction("alpha", alpha))
+        return frame.set_axis(
+            pd.Index(design.show_z(j, z), name=design.smooths[j].z.text.strip("`"))
+        )
+
+    def smooth_tests(self) -> pd.DataFrame:
+        """For each curve: its bandwidth, `edf`, and p-values for no effect and for a straight line."""
+        pvalues = np.reshape(
+            [smooth_pvalues(self._fit, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
+        )
+        columns = [self.bandwidth, self.edf, *pvalues.T]
+        names = ["bandwidth", "edf", "pvalue_no_effect", "pvalue_linear"]
+        return pd.DataFrame(np.column_stack(columns), self._design.layout.smooths, names)
+
+    @checked_call
+    def get_prediction(
+        self, newdata: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
+    ) -> Prediction:
+        """As `predict`, with standard errors and intervals: call ``.summary_frame()`` on it."""
+        design, fit = self._design, self._fit
+        linear = check_choice("which", which, ("mean", "linear")) == "linear"
+        if newdata is None:
+            if offset is not None or exposure is not None:
+                raise InputError("offset= and exposure= belong to new rows. Give newdata too.")
+            present, places = np.unique(fit.rows.position, return_inverse=True)
+            return Prediction(fit, fit.rows, linear, places, design.table.index[present])
+        frame = as_frame(newdata, "newdata")
+        rows, places = design.new_rows(frame, offset=offset, exposure=exposure)
+        check_range(fit, rows.arguments())
+        return Prediction(fit, rows, linear, places, frame.index)
+
+    @checked_call
+    def predict(
+        self, newdata: Any = None, which: str = "mean", *, offset: Any = None, exposure: Any = None
+    ) -> pd.Series:
+        """Predict the population-averaged mean, or the linear predictor.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            By default the rows that were fitted.
+        which : {"mean", "linear"}
+        offset, exposure : array_like, optional
+            For the new rows, if the model was given them as arrays and not as columns.
+
+        Returns
+        -------
+        Series
+            Under the index of the data; NaN for a row that lacks a covariate.
+        """
+        return self.get_prediction(newdata, which, offset=offset, exposure=exposure).predicted_mean
+
+    @checked_call
+    def simulate(self, seed: Any = None) -> pd.Series:
+        """Draw new responses, with new random effects, for the rows that were fitted.
+
+        A GEE has no joint distribution, so its responses come from a Gaussian copula with
+        about the working correlation.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+        """
+        fit, rng = self._fit, np.random.default_rng(seed_sequence(seed))
+        fit.likelihood.check_distribution(fit.aux, fit.aux_se)
+        return self._by_row(fit.likelihood.simulate(fit.rows, fit.point.eta, fit.aux, rng))
+
+    @checked_call
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The fit as a table: print it, or call ``as_text``, ``as_html`` or ``as_latex``."""
+        design, fit, options = self._design, self._fit, self._fit.problem.options
+        sizes, likelihood = fit.rows.clusters.sizes, fit.likelihood
+        facts = {
+            "Dep. variable": design.response.name,
+            **likelihood.describe(),
+            "Method": f"{options.method}, {options.kernel}" if design.smooths else "parametric",
+            "Covariance": self.cov_type + ", corrected" * options.small_sample,
+            "Converged": "yes" if self.converged else "NO",
+            "Observations": str(self.nobs),
+            "Clusters": str(self.n_groups),
+            "Cluster size": f"{sizes.min()} to {sizes.max()}",
+            "Missing responses": str(len(design.population) - self.nobs),
+            "Rows dropped": str(design.table.n_dropped),
+        }
+        if likelihood.is_likelihood:
+            facts |= {"Log-likelihood": f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}"}
+        else:
+            facts["QIC"] = f"{self.qic()[0]:.2f}"
+        notes = [] if self.converged else ["WARNING: the fit did not converge; do not rely on it."]
+        if design.response.event is not None:
+            notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
+        if fit.rows.weights is not None:
+            notes.append(f"Sampling weights: {design.table.roles['weights']}.")
+        return build_report(
+            self, facts, notes + likelihood.notes(fit.aux), check_fraction("alpha", alpha)
+        )
+
+    @checked_call
+    def plot_smooth(
+        self,
+        name: str | None = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        rug: bool = True,
+        partial_residuals: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Plot curves with their pointwise bands, one panel for each term.
+
+        Parameters
+        ----------
+        name : str, optional
+            A variable or term; by default all.
+        alpha : float
+        simultaneous : bool
+            Add the simultaneous band, dashed.
+        rug, partial_residuals : bool
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        alpha = check_fraction("alpha", alpha)
+        return plots.plot_smooth(
+            self._design, self._fit, name, alpha, simultaneous, rug, partial_residuals, ax
+        )
+
+    @checked_call
+    def plot_bandwidth(self, name: str | None = None, *, ax: Any = None) -> Any:
+        """Plot the cross-validation criterion against the bandwidth, and return the figure."""
+        return plots.plot_bandwidth(self._design, self._fit, self._state.searches, name, ax)
+
+    @checked_call
+    def plot_diagnostics(self, which: str | None = None, *, ax: Any = None) -> Any:
+        """Plot residuals against fitted values, their normal quantiles, and cluster influence.
+
+        Parameters
+        ----------
+        which : {"residuals", "qq", "influence"}, optional
+            By default all three, or as many as there are axes.
+        ax : Axes or list of Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_diagnostics(self._design, self._fit, which, ax)
+
+    @checked_call
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that `semirep_sm.load` reads.
+
+        The file holds every column of the data, so guard it as you guard them.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced only once the new file is complete.
+        """
+        record = {
+            "specification": encode_specification(self._design.specification),
+            "likelihood": self.model._recipe.to_record(),
+            "fit": self._state.to_record(with_companion=True),
+        }
+        archive.write(path, record)
+
+    @classmethod
+    def load(cls, path: Any) -> Any:
+        """Not offered here, since statsmodels' method reads pickles: use `semirep_sm.load`."""
+        raise InputError("Open a saved fit with semirep_sm.load(path).")

@@ -1,0 +1,97 @@
+"""What a results object holds besides its model, and that as plain values for saving."""
+
+import uuid
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._design.design import Design
+from .._errors import ConvergenceWarning, InputError, warn
+from .._fitting.bandwidth import Search
+from .._fitting.fit import Fit, Snapshot
+from .._fitting.problem import Options
+from .._fitting.procedure import restore, undersmooth
+from .._likelihoods.contract import Contract
+
+
+def warn_unless_converged(fit: Fit, which: str) -> None:
+    if not fit.converged:
+        warn(
+            f"The {which} did not converge in {fit.iterations} iterations; do not rely on it. "
+            "Try a wider bandwidth, a simpler model or correlation, or a larger maxiter.",
+            ConvergenceWarning,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    fit: Fit
+    #: The cross-validation of each curve whose bandwidth was chosen.
+    searches: dict[int, Search]
+    #: Marks this fit's summaries, through pickling and saving too.
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @cached_property
+    def companion(self) -> Fit:
+        companion = undersmooth(self.fit, list(self.searches))
+        if companion is not self.fit:
+            warn_unless_converged(companion, "undersmoothed fit, which summaries use,")
+        return companion
+
+    def to_record(self, with_companion: bool) -> dict[str, Any]:
+        """The companion fit is left out if it is yet to be made, unless ``with_companion``."""
+        made = (with_companion or "companion" in vars(self)) and self.companion is not self.fit
+        return {
+            "identity": self.identity,
+            "options": asdict(self.fit.problem.options),
+            "n_quad": self.fit.likelihood.n_quad,
+            "searches": [{"smooth": j, **vars(search)} for j, search in self.searches.items()],
+            "main": _encode(self.fit),
+            "undersmoothed": _encode(self.companion) if made else None,
+        }
+
+    @classmethod
+    def from_record(
+        cls, record: dict[str, Any], design: Design, likelihood: Contract
+    ) -> "FitState":
+        while likelihood.n_quad != record["n_quad"] and (finer := likelihood.finer()):
+            likelihood = finer
+
+        def decode(part: dict[str, Any]) -> Fit:
+            values = {key: value for key, value in part.items() if key != "eta_moments"}
+            snapshot = Snapshot(**values)
+            snapshot = replace(
+                snapshot, bandwidths=tuple(snapshot.bandwidths), anchored=tuple(snapshot.anchored)
+            )
+            fit = restore(
+                snapshot, likelihood, design.observed, design.layout, Options(**record["options"])
+            )
+            saved = part["eta_moments"]
+            if not np.allclose(_moments(fit), saved, rtol=1e-7, atol=1e-7 * saved[1]):
+                raise InputError(
+                    "The formula no longer gives the saved fitted values. A function that it calls "
+                    "has changed since the fit; restore that function, or fit again."
+                )
+            return fit
+
+        searches = {
+            s["smooth"]: Search(s["bandwidths"], s["criterion"]) for s in record["searches"]
+        }
+        state = cls(decode(record["main"]), searches, record["identity"])
+        if record["undersmoothed"] is not None:
+            vars(state)["companion"] = decode(record["undersmoothed"])
+        return state
+
+
+def _moments(fit: Fit) -> np.ndarray:
+    return np.array([fit.point.eta.mean(), fit.point.eta.std()])
+
+
+def _encode(fit: Fit) -> dict[str, Any]:
+    return {
+        **vars(fit.snapshot()),
+        "bandwidths": np.array(fit.bandwidths),
+        "eta_moments": _moments(fit),
+    }

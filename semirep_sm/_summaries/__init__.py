@@ -1,0 +1,1 @@
+"""Population summaries: averaging, missing responses, the bootstrap, and their result."""

@@ -1,0 +1,273 @@
+"""The average of a function over a population, with the three terms of Theorem 2.1."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._fitting.fit import Fit
+from .._fitting.matrix import Curves, ModelMatrix
+from .._likelihoods.distributions import Distribution, Normal
+from .._numeric import Array
+from .._rows import Rows
+from .differences import slope_by_position, slope_by_row, slopes_in_aux
+from .missing import Blend
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Values with what the chain rule needs. The last two have no columns in a bootstrap."""
+
+    value: Array  #: ``(k,)``
+    own: Array  #: ``(k, clusters)``, each cluster's influence with the outcome fit held fixed
+    gradient: Array  #: ``(k, parameters)``
+
+    def chain(self, value: Any, slope: Any) -> "Estimate":
+        """A function of these values, given its value and its Jacobian."""
+        slope = np.atleast_2d(slope)
+        return Estimate(np.atleast_1d(value), slope @ self.own, slope @ self.gradient)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*(vars(p).values() for p in parts))))
+
+    @classmethod
+    def bare(cls, value: Any) -> "Estimate":
+        return cls(np.atleast_1d(value), *np.empty((2, np.size(value), 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """A function's values in each row, and its partial derivatives; all ``(k, rows)``."""
+
+    value: Array
+    eta: Array | None = None
+    aux: dict[int, Array] = field(default_factory=dict)
+    params: dict[int, Array] = field(default_factory=dict)
+    smooths: dict[int, Array] = field(default_factory=dict)
+
+    def where(self, keep: Array) -> "Sensitivity":
+        parts = (
+            {j: d[:, keep] for j, d in by.items()} for by in (self.aux, self.params, self.smooths)
+        )
+        return Sensitivity(
+            self.value[:, keep], None if self.eta is None else self.eta[:, keep], *parts
+        )
+
+
+@dataclass(frozen=True)
+class Moment:
+    """``E g(Y)``: as the model gives it for each row, and as ``g`` of an observed response."""
+
+    of_law: Callable[[Distribution], Array]
+    of_response: Callable[[Array], Array]
+    #: For a tail probability, the threshold and +1 (above) or −1 (at or below).
+    tail: tuple[float, int] | None = None
+
+    @classmethod
+    def beyond(cls, c: float, side: int) -> "Moment":
+        if side > 0:
+            return cls(lambda law: law.sf(c), lambda y: y > c, (c, side))
+        return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side))
+
+
+class Subgroup:
+    """The rows that one estimate averages over, and the weight of each."""
+
+    def __init__(self, fit: Fit, population: Rows, keep: Array | None, weighting: str) -> None:
+        self.fit, self.keep, self.n_population = fit, keep, population.clusters.n
+        self.rows, self.members = self.take(population)
+        self.weighting = weighting
+        self._population = population
+
+    def take(self, population: Rows) -> tuple[Rows, Any]:
+        return (population, slice(None)) if self.keep is None else population.where(self.keep)
+
+    @cached_property
+    def responders(self) -> Any:
+        """The population's clusters that took part in the fit."""
+        if self.n_population == self.fit.rows.clusters.n:
+            return slice(None)
+        return np.flatnonzero(self._population.clusters.sum(~np.isnan(self._population.y)))
+
+    def weights(self, by_cluster: bool = False) -> Array:
+        clusters, weights = self.rows.clusters, self.rows.cluster_weights
+        if by_cluster or self.weighting == "cluster":
+            weights = weights / clusters.sizes
+        return clusters.expand(weights / (weights @ clusters.sizes))
+
+    @cached_property
+    def _matrix(self) -> ModelMatrix:
+        fit = self.fit
+        return fit.problem.matrix if self.rows is fit.rows else fit.basis.matrix(self.rows)
+
+    def matrix(self, scenario: Rows) -> ModelMatrix:
+        """For these rows under a scenario, sharing whatever the scenario leaves alone."""
+        before = self._population
+        if scenario is before:
+            return self._matrix
+        same = all(a is b for a, b in zip(scenario.z + scenario.by, before.z + before.by))
+        curves: Curves | None = self._matrix.curves if same else None
+        return self.fit.basis.matrix(self.take(scenario)[0], curves)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The population under one setting of ``at``."""
+
+    rows: Rows
+    #: For a slope: the same with the variable raised, then lowered, by ``step``.
+    moved: tuple[Rows, ...] = ()
+    step: float = 0.0
+    #: Work on the whole population that the subgroups share.
+    shared: dict[str, Any] = field(default_factory=dict)
+
+
+class Averager:
+    """Averages over one subgroup under one scenario.
+
+    With a ``blend``, observed responses take the model's place to the extent that it says.
+    """
+
+    def __init__(
+        self, subgroup: Subgroup, scenario: Scenario, blend: Blend | None, derivatives: bool
+    ) -> None:
+        self.subgroup, self.scenario, self.derivatives = subgroup, scenario, derivatives
+        self.fit, self.matrix = subgroup.fit, subgroup.matrix(scenario.rows)
+        self.rows = self.matrix.rows
+        self.blend = blend if blend is None or subgroup.keep is None else blend.where(subgroup.keep)
+
+    def on(self, rows: Rows) -> "Averager":
+        return Averager(self.subgroup, Scenario(rows), None, self.derivatives)
+
+    @cached_property
+    def eta(self) -> Array:
+        return self.matrix.eta(self.fit.coef)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.subgroup.weights()
+
+    def law_at(self, eta: Array, aux: Array) -> Distribution:
+        return self.fit.likelihood.marginal(self.rows, eta, aux)
+
+    @cached_property
+    def law(self) -> Distribution:
+        return self.law_at(self.eta, self.fit.aux)
+
+    @property
+    def uses_model(self) -> bool:
+        return self.blend is None or not self.blend.complete
+
+    def _values(self, moment: Moment) -> Array:
+        return moment.of_law(self.law) if self.uses_model else np.zeros(len(self.rows))
+
+    def _gap(self, moment: Moment, modelled: Array) -> Array:
+        """``g(Y) − F`` where the response is observed, and zero elsewhere."""
+        seen, gap = ~np.isnan(self.rows.y), np.zeros_like(modelled)
+        gap[..., seen] = moment.of_response(self.rows.y[seen]) - modelled[..., seen]
+        return gap
+
+    def value(self, moment: Moment) -> float:
+        values = self._values(moment)
+        if self.blend is not None:
+            values = values + self.blend.trust * self._gap(moment, values)
+        return float(self.weights @ values)
+
+    def average(self, moment: Moment) -> Estimate:
+        if not self.derivatives or not self.uses_model:
+            found = Sensitivity(self._values(moment)[None])
+        elif moment.tail is not None and isinstance(self.law, Normal):
+            found = self._normal_tail(self.law, *moment.tail)
+        else:
+            found = self.by_row(lambda eta, aux: moment.of_law(self.law_at(eta, aux)))
+        return self.reduce(found, moment=moment)
+
+    def by_row(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
+        """Differentiate a function of ``(eta, aux)`` whose rows each use their own predictor."""
+        value = np.atleast_2d(function(self.eta, self.fit.aux))
+        if not self.derivatives:
+            return Sensitivity(value)
+        eta = slope_by_row(lambda move: function(self.eta + move, self.fit.aux), self.fit)
+        which = self.fit.likelihood.marginal_aux(self.fit.aux)
+        return Sensitivity(value, np.atleast_2d(eta), self._in_aux(function, which))
+
+    def by_position(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
+        """The same for a function whose rows may use any predictor in their cluster."""
+        value, fit = function(self.eta, self.fit.aux), self.fit
+        if not self.derivatives:
+            return Sensitivity(value)
+        eta = slope_by_position(lambda move: function(self.eta + move, fit.aux), fit, self.rows)
+        return Sensitivity(value, eta, self._in_aux(function, range(len(fit.aux))))
+
+    def _in_aux(self, function: Callable[[Array, Array], Any], which: range) -> dict[int, Array]:
+        return slopes_in_aux(lambda aux: np.atleast_2d(function(self.eta, aux)), self.fit, which)
+
+    @cached_property
+    def _normal_slopes(self) -> tuple[Array, dict[int, Array]]:
+        """Of the mean in the predictor, and of the log standard deviation in ``aux``."""
+        likelihood = self.fit.likelihood
+        assert likelihood.family is not None
+        linear = likelihood.family.is_linear
+        mean = np.ones(1) if linear else likelihood.family.mean_and_slope(self.eta)[1]
+
+        def log_sd(eta: Array, aux: Array) -> Array:
+            law: Any = self.law_at(eta, aux)
+            return np.log(law.sd)
+
+        return mean, self._in_aux(log_sd, likelihood.marginal_aux(self.fit.aux))
+
+    def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
+        """In closed form, since the paper's (3.2) is the commonest summary."""
+        value = law.sf(c) if side > 0 else law.cdf(c)
+        score = (law.mean() - c) / law.sd
+        density = np.exp(-0.5 * score * score)
+        density *= side / np.sqrt(2 * np.pi)
+        mean, log_sd = self._normal_slopes
+        score *= density
+        aux = {j: -slope * score for j, slope in log_sd.items()}
+        return Sensitivity(value[None], (density * (mean / law.sd))[None], aux)
+
+    def reduce(
+        self, found: Sensitivity, by_cluster: bool = False, moment: Moment | None = None
+    ) -> Estimate:
+        """Average the values. A mean over rows is a ratio of sums over clusters."""
+        weights = self.subgroup.weights(True) if by_cluster else self.weights
+        values, clusters, blend = found.value, self.rows.clusters, self.blend
+        own = np.zeros((len(values), self.subgroup.n_population if self.derivatives else 0))
+        model_weights = weights
+        if blend is not None and moment is not None:
+            gap = self._gap(moment, values)
+            values, model_weights = values + blend.trust * gap, weights * (1 - blend.trust)
+            if self.derivatives:
+                own += (gap * weights) @ blend.trust_slope.T @ blend.influence
+        value = values @ weights
+        if not self.derivatives:
+            return Estimate.bare(value)
+        deviations = clusters.sum((values - value[:, None]) * weights)
+        if self.fit.problem.options.small_sample and clusters.n > 1:
+            deviations *= np.sqrt(clusters.n / (clusters.n - 1))
+        own[:, self.subgroup.members] += deviations
+        return Estimate(value, own, self._gradient(found, model_weights))
+
+    def _gradient(self, found: Sensitivity, weights: Array) -> Array:
+        basis = self.fit.basis
+        gradient = np.zeros((len(found.value), basis.size + len(self.fit.aux)))
+        coef = gradient[:, : basis.size]
+        for k, slope in enumerate(() if found.eta is None else found.eta):
+            coef[k] = self.matrix.collect(slope * weights)
+        for j, slope in found.aux.items():
+            gradient[:, basis.size + j] = slope @ weights
+        for j, slope in found.params.items():
+            coef += np.outer(slope @ weights, basis.to_params[j])
+        for j, slope in found.smooths.items():
+            coef += basis.collect_curve(j, self.rows.z[j], slope * weights)
+        return gradient
+
+    def influence(self, estimate: Estimate) -> Array:
+        """All three terms of Theorem 2.1, ``(k, clusters)``."""
+        influence = estimate.own.copy()
+        influence[:, self.subgroup.responders] += self.fit.influence(estimate.gradient.T)
+        return influence

@@ -1,0 +1,125 @@
+"""The cluster bootstrap and the parametric bootstrap of Remark 2.2."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from .._errors import InputError, SemirepError, warn
+from .._fitting.fit import Fit, Snapshot
+from .._fitting.problem import Options
+from .._fitting.procedure import refit
+from .._likelihoods.contract import Contract
+from .._numeric import Array
+from .._rows import Layout
+from .job import Job
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    try:
+        return np.random.SeedSequence(seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"seed must be a whole number of zero or more, or a NumPy Generator, not {seed!r}."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicator:
+    """All that a worker needs, and nothing that fails to pickle."""
+
+    job: Job
+    snapshot: Snapshot
+    likelihood: Contract
+    layout: Layout
+    options: Options
+    #: For the parametric bootstrap, the predictor and ``aux`` to draw responses from.
+    truth: tuple[Array, Array] | None
+
+    def one(self, seed: np.random.SeedSequence) -> Array:
+        rng, n = np.random.default_rng(seed), self.job.population.clusters.n
+        # Covariates are resampled even when responses are drawn: they are the first term.
+        chosen = np.sort(rng.integers(n, size=n))
+        rows, index = self.job.population.resample(chosen)
+        seen = ~np.isnan(rows.y)
+        observed = rows.where(seen)[0]
+        if self.truth is not None:
+            y = rows.y.copy()
+            y[seen] = self.likelihood.simulate(
+                observed, self.truth[0][index][seen], self.truth[1], rng
+            )
+            rows = replace(rows, y=y)
+            observed = rows.where(seen)[0]
+        job = self.job.resampled(chosen, rows, index)
+        if observed.clusters.n < 2 or np.ptp(observed.y) == 0:
+            raise InputError("too few distinct responses were drawn")
+        if (
+            job.subgroups is not None
+            and len(np.unique(job.subgroups[job.subgroups >= 0])) < job.n_subgroups
+        ):
+            raise InputError("a subgroup was empty")
+        fit = refit(self.snapshot, self.likelihood, observed, self.layout, self.options)
+        if not fit.converged:
+            raise InputError("the fit did not converge")
+        blend = job.missingness and job.missingness.fit(rows)[0]
+        averagers = job.averagers(fit, blend, derivatives=False)
+        values = np.concatenate([job.functional.estimate(a).value for a in averagers])
+        if not np.isfinite(values).all():
+            raise InputError("the estimate was not finite")
+        return values
+
+    def several(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
+        """Each replicate's estimates, or why it failed."""
+        outcomes: list[Array | str] = []
+        # Threaded BLAS sums in another order, which would make the last digits depend on n_jobs.
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            for seed in seeds:
+                try:
+                    outcomes.append(self.one(seed))
+                except (SemirepError, np.linalg.LinAlgError) as error:
+                    outcomes.append(str(error))
+        return outcomes
+
+
+def replicate(
+    fit: Fit, job: Job, parametric: bool, n_boot: int, seed: np.random.SeedSequence, n_jobs: Any
+) -> tuple[Array, int]:
+    """The estimates ``(k, replicates)`` at fixed bandwidths, and how many replicates failed."""
+    truth = None
+    if parametric:
+        truth = fit.basis.matrix(job.population).eta(fit.coef), fit.aux
+        fit.likelihood.simulate(fit.rows, fit.point.eta, fit.aux, np.random.default_rng(0))
+    # Neither the scale's bias nor the last digits of a replicate affect the spread.
+    options = replace(fit.problem.options, small_sample=False, tol=max(fit.problem.tol, 1e-3))
+    replicator = _Replicator(job, fit.snapshot(), fit.likelihood, fit.basis.layout, options, truth)
+    seeds, outcomes = seed.spawn(n_boot), []
+    with (
+        threadpool_limits(1),
+        joblib.Parallel(n_jobs=n_jobs) as parallel,
+        tqdm(total=n_boot, desc="Bootstrap", delay=3, leave=False) as progress,
+    ):
+        workers = joblib.effective_n_jobs(n_jobs)
+        size = max(n_boot // (10 * workers), 1)
+        batches = [seeds[start : start + size] for start in range(0, n_boot, size)]
+        # Rounds, because not every backend can hand results back as they finish.
+        for start in range(0, len(batches), workers):
+            tasks = map(joblib.delayed(replicator.several), batches[start : start + workers])
+            for batch in parallel(tasks):
+                outcomes += batch
+                progress.update(len(batch))
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if failures:
+        report = (
+            f"{failures.total()} of {n_boot} bootstrap replicates failed, most often because: "
+            f"{failures.most_common(1)[0][0].rstrip('.')}."
+        )
+        if failures.total() > n_boot / 2:
+            raise InputError(f"{report} Simplify the model, or use inference='analytic'.")
+        warn(f"{report} They are left out, so the standard errors may be too small.")
+    return np.array([o for o in outcomes if not isinstance(o, str)]).T, failures.total()

@@ -1,0 +1,78 @@
+"""Signs, in the fit itself, that a summary's assumptions fail."""
+
+import numpy as np
+
+from .._errors import InputTypeError, warn
+from .._fitting.fit import Fit
+from .._numeric import Array
+from .._rows import Rows
+
+_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_SAMPLE_ROWS = 20_000
+
+
+def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> bool:
+    """Warn, and return True, if more than a share of the rows lie beyond a curve's data."""
+    for j, z in arguments.items():
+        name, knots = fit.basis.layout.smooths[j], fit.basis.knots[j]
+        if np.count_nonzero((z < knots[0]) | (z > knots[-1])) > tolerated * len(z):
+            warn(
+                f"{name} is evaluated outside the range it was fitted on, {knots[0]:.6g} to "
+                f"{knots[-1]:.6g}. There it continues as a straight line."
+            )
+            return True
+    return False
+
+
+def _sample(fit: Fit) -> tuple[Rows, Array]:
+    """Enough clusters for a check, and their predictors."""
+    clusters = fit.rows.clusters
+    stride = min(len(fit.rows) // _SAMPLE_ROWS, clusters.n // 200)
+    if stride < 2:
+        return fit.rows, fit.point.eta
+    rows, index = fit.rows.resample(np.arange(0, clusters.n, stride))
+    return rows, fit.point.eta[index]
+
+
+def check_calibration(fit: Fit) -> None:
+    """Warn if the responses do not fall below their fitted quantiles as often as they should."""
+    rows, eta = _sample(fit)
+    law = fit.likelihood.marginal(rows, eta, fit.aux)
+    if law.discrete and law.support[1] == 1 and rows.trials is None:
+        return
+    upper = law.cdf(rows.y)
+    lower = law.below(rows.y) if law.discrete else upper
+    # A discrete response counts in part towards each level that its probability spans.
+    below = np.clip((_LEVELS[:, None] - lower) / (upper - lower + 1e-12), 0, 1)
+    gaps = rows.clusters.sum(below - _LEVELS[:, None]) * rows.cluster_weights
+    gaps /= rows.cluster_weights @ rows.clusters.sizes
+    gap, se = gaps.sum(1), gaps.std(1) * np.sqrt(rows.clusters.n)
+    clear = np.abs(gap) * (np.abs(gap) > 3.5 * se)
+    if clear.max() > 0.03:
+        level = _LEVELS[np.argmax(clear)]
+        warn(
+            f"The fitted distribution does not describe the response: {level + gap[np.argmax(clear)]:.0%} "
+            f"of responses lie below their fitted {level:.0%} point, so this summary may be biased. "
+            "Transform the response, choose another family, or fit a Binomial model to the event."
+        )
+
+
+def check_cluster_sizes(fit: Fit) -> None:
+    """Warn if a cluster's size predicts its residuals, for then the fit's weighting matters."""
+    if fit.rows.clusters.balanced:
+        return
+    rows, eta = _sample(fit)
+    try:
+        resid = rows.y - fit.likelihood.marginal(rows, eta, fit.aux).mean()
+    except InputTypeError:
+        return
+    sizes, weights = rows.clusters.sizes, rows.cluster_weights
+    terms = (
+        weights * (sizes - np.average(sizes, weights=weights)) * rows.clusters.sum(resid) / sizes
+    )
+    if abs(terms.sum()) > 3 * np.sqrt(terms @ terms):
+        warn(
+            "Cluster size is informative: large and small clusters differ in their responses, so "
+            "this summary may be biased. Add the cluster size to the formula, or use "
+            "cov_struct='independence' with weighting='row'."
+        )

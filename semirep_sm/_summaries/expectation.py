@@ -1,0 +1,141 @@
+"""``E g(Y)`` for any g, as a weighted sum of tail probabilities.
+
+By parts, ``E g(Y) = g(low) + ∫ pr(Y > y) dg(y)``. A jump of g then adds one exact term, the
+result is smooth in the parameters even when g is not, and any distribution will do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._likelihoods.distributions import Distribution
+from .._numeric import Array
+
+_TAIL = 1e-13
+#: Counts up to here are summed one by one, and beyond it in ever wider bins.
+_EXACT_COUNTS = 1000
+
+
+def vectorised(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """``g`` with its mistakes explained."""
+
+    def checked(y: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(g(y.copy()), dtype=float)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(
+                f"The function of the response failed on an array of responses: {error}. "
+                "Write it with NumPy, as in lambda y: np.where(y < 10, 1.0, 0.0)."
+            ) from error
+        if values.shape != y.shape:
+            raise InputError("The function of the response must return one value for each y.")
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The function of the response is not finite at y = {y[~np.isfinite(values)][0]:.4g}, "
+                "a value that the model allows. Define it there, or choose another family."
+            )
+        return values
+
+    return checked
+
+
+@dataclass(frozen=True, eq=False)
+class TailSum:
+    """``E g(Y) = constant + Σ weights · pr(Y > points)``."""
+
+    constant: float
+    points: Array
+    weights: Array
+
+    def __call__(self, law: Distribution) -> Array:
+        total = np.full(np.shape(law.sf(0.0)), self.constant)
+        for point, weight in zip(self.points, self.weights):
+            total += weight * law.sf(point)
+        return total
+
+    @classmethod
+    def build(cls, g: Callable[[Array], Array], law: Distribution) -> "TailSum":
+        """A rule that suits ``law`` and the distributions near it."""
+        atoms = law.atoms()
+        if atoms is not None:
+            return cls._pruned(g(atoms)[0], atoms[:-1], np.diff(g(atoms)))
+        warp, low, high, cells = _coordinate(law)
+        if law.discrete:
+            return cls._for_counts(g, max(np.floor(warp(low)), law.support[0]), warp(high))
+
+        def along(t: Array) -> Array:
+            return g(warp(t))
+
+        before, after = _jumps(along, np.linspace(low, high, 8193))
+        edges = np.union1d(np.linspace(low, high, cells + 1), np.append(before, after))
+        middles = (edges[1:] + edges[:-1]) / 2
+        values, middle = along(edges), along(middles)
+        a, b = values[:-1], values[1:]
+        # Simpson's rule for ∫ S dg, with S and g both quadratic in each cell.
+        at_edges = np.append(4 * (middle - a) - (b - a), 0) + np.append(
+            0, 4 * (b - middle) - (b - a)
+        )
+        points, weights = np.append(edges, middles), np.append(at_edges, 4 * (b - a)) / 6
+        return cls._pruned(values[0], warp(points), weights)
+
+    @classmethod
+    def _for_counts(cls, g: Callable[[Array], Array], low: float, high: float) -> "TailSum":
+        edges = np.arange(low, min(high, low + _EXACT_COUNTS) + 2)
+        if high > edges[-1]:
+            start = edges[-1] - low
+            wide = np.round(
+                low + np.geomspace(start, high - low, int(300 * np.log((high - low) / start)) + 2)
+            )
+            before, _ = _jumps(lambda y: g(np.round(y)), wide)
+            edges = np.unique(np.concatenate([edges, wide, np.floor(before), np.floor(before) + 1]))
+        values, centres = g(edges), (edges[1:] + edges[:-1] - 1) / 2
+        points, place = np.unique([np.floor(centres), np.ceil(centres)], return_inverse=True)
+        return cls._pruned(
+            values[0], points, np.bincount(place.ravel(), np.tile(np.diff(values), 2) / 2)
+        )
+
+    @classmethod
+    def _pruned(cls, constant: float, points: Array, weights: Array) -> "TailSum":
+        return cls(float(constant), points[weights != 0], weights[weights != 0])
+
+
+def _coordinate(law: Distribution) -> tuple[Callable, float, float, int]:
+    """A map from t to y that spreads the mass evenly, the range of t, and how many cells."""
+    mean, variance = law.mean(), law.var()
+    if not np.isfinite(variance).all():
+        raise InputError("fn.expectation needs a response with finite variance. Use fn.cdf.")
+    centre, floor = mean.mean(), law.support[0]
+    within = np.sqrt(variance.mean())
+    total = np.hypot(within, mean.std())
+    positive = np.isfinite(floor) and np.isinf(law.support[1]) and not law.discrete
+
+    def warp(t: Array) -> Array:
+        if positive:
+            return floor + (centre - floor) * np.exp(np.sinh(t) * min(total / (centre - floor), 1))
+        return np.clip(centre + 2 * total * np.sinh(t), *law.support)
+
+    def end(tail: Callable[[Array], Array], side: int) -> float:
+        for t in side * np.arange(0.25, 6.1 if positive else 20, 0.25):
+            if not tail(warp(t)).mean() > _TAIL or warp(t) in law.support:
+                break
+        return t
+
+    return warp, end(law.cdf, -1), end(law.sf, 1), int(np.clip(80 * total / within, 120, 1000))
+
+
+def _jumps(function: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
+    """Points just either side of each jump, found by bisecting every cell at once."""
+    a, b = edges[:-1], edges[1:]
+    at_a, at_b = function(a), function(b)
+    first = np.abs(at_b - at_a)
+    for _ in range(30):
+        middle = (a + b) / 2
+        at_middle = function(middle)
+        left = np.abs(at_middle - at_a) >= np.abs(at_b - at_middle)
+        a, at_a = np.where(left, a, middle), np.where(left, at_a, at_middle)
+        b, at_b = np.where(left, middle, b), np.where(left, at_middle, at_b)
+    found = np.abs(at_b - at_a) > 0.05 * first + 1e-13 * np.abs(at_a)
+    return a[found], b[found]

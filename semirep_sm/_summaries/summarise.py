@@ -1,0 +1,206 @@
+"""From a fit and a request to a `PopulationSummary`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._design.design import Design
+from .._errors import InputError, InputTypeError, check_choice, check_count, warn
+from .._fitting.fit import Fit
+from .._numeric import Array
+from . import checks
+from .averaging import Averager, Scenario
+from .bootstrap import replicate, seed_sequence
+from .builtin import Functional
+from .job import Job
+from .missing import Missingness
+from .own import Own
+from .population import Contents, PopulationSummary
+from .request import Settings, Subgroups
+from .uncertainty import Uncertainty
+from .view import State
+
+
+@dataclass(frozen=True)
+class Inference:
+    kind: str
+    n_boot: int
+    seed: Any
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("inference", self.kind, ("analytic", "bootstrap", "parametric-bootstrap"))
+        check_count("n_boot", self.n_boot, 10)
+        if self.n_jobs is not None and (self.n_jobs == 0 or not isinstance(self.n_jobs, int)):
+            raise InputError(
+                f"n_jobs must be a count of workers, or -1 for all, not {self.n_jobs!r}."
+            )
+
+
+def check_functional(given: Any, argument: str) -> None:
+    if getattr(given, "__module__", None) == "semirep_sm.functionals":
+        raise InputTypeError(f"{argument} must be fn.{given.__name__}(...), with the brackets.")
+    if not isinstance(given, Functional) and not callable(given):
+        raise InputTypeError(
+            f"{argument} must be a functional such as fn.mean(), or a function, not {given!r}."
+        )
+
+
+def summarise(
+    design: Design,
+    fit: Fit,
+    identity: str,
+    functional: Functional,
+    inference: Inference,
+    at: Any = None,
+    by: Any = None,
+    weighting: str = "row",
+    missingness: Missingness | None = None,
+) -> PopulationSummary:
+    """``identity`` marks the fit, so that only its own summaries are combined."""
+    check_choice("weighting", weighting, ("row", "cluster"))
+    population, analytic = design.population, inference.kind == "analytic"
+    own = functional if isinstance(functional, Own) else None
+    settings = Settings(design, at, any_column=own is not None or fit.likelihood.family is None)
+    subgroups = Subgroups(design, by)
+    if own is not None:
+        own.examine(State.at(fit, next(settings.scenarios(None)).rows, own.index), analytic)
+    index = _index(settings, subgroups, functional, population.clusters.n)
+    blend, propensity = missingness.fit(population) if missingness else (None, None)
+    if propensity is not None:
+        propensity.check_overlap()
+    if blend is None or not blend.complete:
+        _check_model(fit, functional, inference, weighting, robust=propensity is not None)
+
+    scenarios: Any = _checked(fit, settings.scenarios(functional.variable), design)
+    if not analytic:
+        size = settings.size * population.exog.size
+        _limits.enforce(
+            size, _limits.ARRAY_VALUES, "The at grid times the data", "Use fewer values."
+        )
+        scenarios = list(scenarios)
+    job = Job(
+        functional,
+        population,
+        scenarios,
+        subgroups.codes,
+        len(subgroups.labels),
+        weighting,
+        missingness,
+    )
+    by_model = analytic and blend is None and fit.problem.options.cov_type == "model"
+    found = _Collected(len(index), population.clusters.n * analytic, by_model)
+    for averager in job.averagers(fit, blend, analytic):
+        found.add(functional, averager)
+    if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
+        raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
+
+    df, n_failed = population.clusters.n - 1 if np.isfinite(fit.df) else np.inf, 0
+    if by_model:
+        uncertainty = Uncertainty(np.concatenate(found.roots), found.influence, df, "model-based")
+    elif analytic:
+        uncertainty = Uncertainty(found.influence, found.influence, df, "robust")
+    else:
+        seed, parametric = seed_sequence(inference.seed), inference.kind != "bootstrap"
+        light = replace(job, scenarios=[replace(s, shared={}) for s in scenarios])
+        values, n_failed = replicate(
+            fit, light, parametric, inference.n_boot, seed, inference.n_jobs
+        )
+        root = (values - values.mean(1, keepdims=True)) / np.sqrt(values.shape[1] - 1)
+        method = f"{inference.kind}, {inference.n_boot} replicates"
+        uncertainty = Uncertainty(
+            root, None, df, method + f", {n_failed} failed" * bool(n_failed), seed.entropy
+        )
+    estimator = (
+        ""
+        if missingness is None
+        else ", imputed"
+        if missingness.is_imputation
+        else ", doubly robust"
+    )
+    contents = Contents(
+        value=found.value,
+        index=index,
+        uncertainty=uncertainty,
+        bounds=found.bounds,
+        whole=found.whole,
+        title=f"{functional.name} of {design.response.name}{estimator}",
+        fit=identity,
+        clusters=design.group_labels,
+        compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
+        notes=() if fit.converged else ("The fit did not converge; do not rely on this summary.",),
+        n_failed=n_failed,
+        propensity=propensity,
+    )
+    return PopulationSummary(contents)
+
+
+class _Collected:
+    """Estimates, written into arrays made once: a large grid has no room for a second copy."""
+
+    def __init__(self, size: int, n_clusters: int, by_model: bool) -> None:
+        self.value, self.bounds = np.empty(size), np.empty((2, size))
+        self.influence = np.empty((size, n_clusters))
+        self.roots: list[Array] = []
+        self.whole, self._by_model, self._filled = False, by_model, 0
+
+    def add(self, functional: Functional, averager: Averager) -> None:
+        estimate = functional.estimate(averager)
+        here = slice(self._filled, self._filled + len(estimate.value))
+        self._filled = here.stop
+        self.value[here], self.whole = estimate.value, functional.is_whole(averager)
+        self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
+        if averager.derivatives:
+            self.influence[here] = averager.influence(estimate)
+        if self._by_model:
+            # Under the likelihood, the covariates' term is uncorrelated with the other two.
+            self.roots.append(
+                np.hstack([estimate.own, averager.fit.model_root(estimate.gradient.T)])
+            )
+
+
+def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: int) -> pd.Index:
+    own = [()] if functional.labels is None else [(label,) for label in functional.labels]
+    size, remedy = settings.size * len(subgroups.labels) * len(own), "Ask for fewer at a time."
+    _limits.enforce(size, _limits.ESTIMATES, "The number of estimates", remedy)
+    _limits.enforce(size * n, _limits.ARRAY_VALUES, "Estimates times clusters", remedy)
+    names = list(settings.labels)
+    for name in subgroups.names + ([] if functional.labels is None else [functional.labels.name]):
+        names.append(f"{name}_" if name in names else name)
+    rows = [a + b + c for a in settings.points() for b in subgroups.labels for c in own]
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(rows, names=names)
+    return (
+        pd.Index([row[0] for row in rows], name=names[0]) if names else pd.Index([functional.name])
+    )
+
+
+def _checked(fit: Fit, scenarios: Iterator[Scenario], design: Design) -> Iterator[Scenario]:
+    warned = False
+    for scenario in scenarios:
+        # A few rows with no response will lie just beyond those that have one.
+        unchanged = all(a is b for a, b in zip(scenario.rows.z, design.population.z))
+        warned = warned or checks.check_range(fit, scenario.rows.arguments(), 0.05 * unchanged)
+        yield scenario
+
+
+def _check_model(
+    fit: Fit, functional: Functional, inference: Inference, weighting: str, robust: bool
+) -> None:
+    """``robust`` says that the estimator survives a wrong outcome model."""
+    likelihood, parametric = fit.likelihood, inference.kind == "parametric-bootstrap"
+    if functional.needs_law or parametric:
+        likelihood.check_distribution(fit.aux, fit.aux_se)
+    if parametric and not likelihood.is_likelihood:
+        warn(
+            "A GEE is not a full model: its parametric bootstrap trusts the working correlation. "
+            "inference='bootstrap' does not."
+        )
+    if functional.needs_law and not robust:
+        checks.check_calibration(fit)
+    if not robust and not (likelihood.independent and weighting == "row"):
+        checks.check_cluster_sizes(fit)
