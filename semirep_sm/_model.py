@@ -167,8 +167,8 @@ class SemiparametricModel:
             Correct the residuals and the scale for leverage, and use t quantiles. False gives
             plain maximum likelihood and the plain sandwich.
         grid_size : int, optional
-            The most points on which to hold a curve: 100 to 250 by default. A variable with no
-            more distinct values than this is fitted without interpolation.
+            The most points on which to hold a curve. By default these are the variable's distinct
+            values if there are at most 100, and otherwise 64 to 250 of them.
         maxiter : int
         tol : float, optional
             Stop at a step shorter than this many standard errors. The default runs from 1e-8

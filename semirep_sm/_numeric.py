@@ -1,5 +1,6 @@
 """Small numerical tools that several layers share."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -63,6 +64,9 @@ def inverse(matrix: Array) -> Array:
     if not matrix.size:
         return matrix
     scaled, outer = _unit_diagonal(matrix)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if np.abs(exact := np.linalg.inv(scaled)).max() < 1e12:
+            return exact / outer
     return np.linalg.pinv(scaled, 1e-13) / outer
 
 

@@ -6,7 +6,7 @@ residuals and ``h̄`` is the mean leverage. With the residuals of one pilot fit,
 of bread times meat, so a candidate costs nothing that grows with the data.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from .problem import Point, Problem
 from .scores import ClusterScores, overfit
 from .system import System
 
-_RATIO = 1.3
+_RATIO = 1.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def cross_validate(
 ) -> tuple[list[float], dict[int, Search]]:
     """Choose the bandwidths of the ``free`` curves, one at a time, about a pilot fit."""
     bread = System(problem, point, pilot, hold_aux=True).bread
-    meat = ClusterScores.at(point, overfit(problem, point, bread)).meat
+    meat = ClusterScores.at(point, overfit(problem, point, bread, negligible=0.02)).meat
     n_units = max(grid.n_units for grid in problem.basis.grids)
     least_edf = problem.basis.layout.n_linear - 0.5
 
@@ -70,16 +70,30 @@ def cross_validate(
     chosen, searches = list(pilot), {}
     for j in list(free) * min(len(free), 2):
         grid = candidates(problem.basis.grids[j])
-        values = np.array([criterion([*chosen[:j], h, *chosen[j + 1 :]]) for h in grid])
+        values = _scan(lambda h, j=j: criterion([*chosen[:j], h, *chosen[j + 1 :]]), grid)
         chosen[j] = _minimiser(grid, values)
         usable = np.isfinite(values)
         searches[j] = Search(grid[usable], values[usable] - values[usable].min(initial=np.inf))
     return chosen, searches
 
 
-def _minimiser(grid: Array, values: Array) -> float:
+def _scan(criterion: Callable[..., float], grid: Array) -> Array:
+    """Try every other candidate, then the best one's neighbours; the rest count as infinite."""
+    values = np.full(len(grid), np.inf)
+    values[::2] = [criterion(h) for h in grid[::2]]
+    best = _best(values)
+    for k in {max(best - 1, 1), min(best + 1, len(grid) - 1)}:
+        values[k] = criterion(grid[k])
+    return values
+
+
+def _best(values: Array) -> int:
     # Of candidates that tie, as when every window is already at its narrowest, take the widest.
-    best = int(np.argmax(values <= values.min() + 1e-6))
+    return int(np.argmax(values <= values.min() + 1e-6))
+
+
+def _minimiser(grid: Array, values: Array) -> float:
+    best = _best(values)
     if best in (0, len(grid) - 1) or not np.isfinite(values[best - 1 : best + 2]).all():
         return float(grid[best])
     wide, middle, narrow = values[best - 1 : best + 2]

@@ -11,7 +11,8 @@ from .._numeric import Array
 from .._rows import Layout, Rows
 from .._smoothing import grid
 from .._smoothing.local_linear import least_half_widths
-from .matrix import Curves, ModelMatrix, Units
+from .curves import Curves, Units
+from .matrix import ModelMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Basis:
         units = [Units.find(rows.clusters, z, by, True) for z, by in zip(rows.z, rows.by)]
         knots = knots or [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
         basis = cls(layout, shift, scale, tuple(Grid.build(rows, *p) for p in zip(units, knots)))
-        return basis, basis.matrix(rows, Curves(len(rows), units, basis.knots))
+        return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
 
     @cached_property
     def kept(self) -> Array:

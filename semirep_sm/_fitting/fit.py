@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from .._likelihoods.contract import AuxTerms, Contract
 from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite
 from .._rows import Rows
+from .._threads import single_threaded
 from .basis import Basis
 from .problem import Point, Problem
 from .scores import ClusterScores, overfit
@@ -125,6 +126,7 @@ class Fit:
         return block_diag(self.point.information * scale(self.aux) / scale(self.point.aux), own)
 
     @cached_property
+    @single_threaded()
     def cov(self) -> Array:
         cov = self.bread @ self.meat @ self.bread.T
         return (cov + cov.T) / 2

@@ -42,7 +42,7 @@ class Problem:
     @property
     def tol(self) -> float:
         """In standard errors. Iterations on small data are nearly free, so those go further."""
-        return self.options.tol or float(np.clip((len(self.rows) / 1e6) ** 2.5, 1e-8, 1e-2))
+        return self.options.tol or float(np.clip((len(self.rows) / 4e5) ** 3, 1e-8, 1e-2))
 
     def at(self, coef: Array, aux: Array, memo: Any = None, update: bool = True) -> "Point":
         """The point at ``coef``, with orthogonal parameters re-estimated if ``update``."""

@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._likelihoods.contract import Contract
 from .._numeric import Array
 from .._rows import Layout, Rows
+from .._threads import single_threaded
 from .bandwidth import Search, cross_validate, pilot_bandwidth, undersmoothing
 from .basis import Basis
 from .fit import Fit, Snapshot
@@ -56,6 +57,7 @@ def _varying_offset(rows: Rows) -> Array | float:
     return 0.0 if rows.offset is None else rows.offset - rows.offset.mean()
 
 
+@single_threaded()
 @np.errstate(all="ignore")  # trial steps may overflow; they are then refused
 def estimate(
     likelihood: Contract,
@@ -83,7 +85,7 @@ def estimate(
         if all(h > before / 2 for h, before in zip(bandwidths, pilot)):
             break
     if options.method == "backfit":
-        bandwidths = _undersmoothed(bandwidths, free, rows)
+        problem, bandwidths = _undersmoothed(problem, bandwidths, free)
     problem, point = _refine_quadrature(problem, point, bandwidths, rough)
     return _finish(problem, point, bandwidths), searches
 
@@ -115,19 +117,27 @@ def _finish(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Fit:
     return Fit(problem, solution.point, tuple(bandwidths), solution.converged, solution.iterations)
 
 
-def _undersmoothed(bandwidths: Sequence[float], free: Sequence[int], rows: Rows) -> list[float]:
-    factor = undersmoothing(rows.clusters.n)
-    return [h * factor if j in free else h for j, h in enumerate(bandwidths)]
+def _undersmoothed(
+    problem: Problem, bandwidths: Sequence[float], free: Sequence[int]
+) -> tuple[Problem, list[float]]:
+    """Narrower windows, and an anchored level: its slip is most of a summary's bias."""
+    factor = undersmoothing(problem.rows.clusters.n)
+    anchored = tuple(j in free or before for j, before in enumerate(problem.anchored))
+    narrower = [h * factor if j in free else h for j, h in enumerate(bandwidths)]
+    return replace(problem, anchored=anchored), narrower
 
 
+@single_threaded()
 @np.errstate(all="ignore")
 def undersmooth(fit: Fit, free: Sequence[int]) -> Fit:
     """The companion fit of Remark 2.1, for the curves whose bandwidths were chosen."""
     if not free or fit.problem.options.method == "backfit":
         return fit
-    return _finish(fit.problem, fit.point, _undersmoothed(fit.bandwidths, free, fit.rows))
+    problem, bandwidths = _undersmoothed(fit.problem, fit.bandwidths, free)
+    return _finish(problem, fit.point, bandwidths)
 
 
+@single_threaded()
 @np.errstate(all="ignore")
 def restore(
     snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options
@@ -140,6 +150,7 @@ def restore(
     return Fit(problem, point, snapshot.bandwidths, snapshot.converged, snapshot.iterations)
 
 
+@single_threaded()
 @np.errstate(all="ignore")
 def refit(
     snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options

@@ -14,27 +14,28 @@ _NEGLIGIBLE_LEVERAGE = 0.002
 _SERIES = (1 / 2, 3 / 8, 5 / 16)
 
 
-def overfit(problem: Problem, point: Point, bread: Array) -> Array | None:
+def overfit(
+    problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
+) -> Array | None:
     """How far each predictor must move back to turn residuals into ``(I − Hᵢᵢ)^(−1/2) rᵢ``.
 
     ``bread`` is that of the coefficients alone. None means that no cluster needs it.
     """
     matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
     edf = np.sum(bread * point.information[:size, :size])
-    chosen = np.flatnonzero(
-        np.maximum(problem.leverage, edf / len(problem.leverage)) > _NEGLIGIBLE_LEVERAGE
-    )
+    leverage = np.maximum(problem.leverage, edf / len(problem.leverage))
+    chosen = np.flatnonzero(leverage > negligible)
     if not len(chosen):
         return None
-    p, shift, score = matrix.n_columns, np.zeros(len(point.eta)), point.evaluation.score
-    everyone = len(chosen) == len(problem.leverage)
-    for coefficient in _SERIES:
+    p, shift, term = matrix.n_columns, np.zeros(len(point.eta)), None
+    everyone = len(chosen) == len(leverage)
+    for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
+        score = point.evaluation.score if term is None else information @ term
         dense, curves = matrix.by_cluster(score)
         moves = (curves if everyone else curves[chosen]) @ bread[:, p:].T
         moves += dense[:, chosen].T @ bread[:, :p].T
         term = matrix.within_clusters(chosen, moves)
         shift += coefficient * term
-        score = information @ term
     return shift
 
 

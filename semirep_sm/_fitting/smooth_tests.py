@@ -4,10 +4,12 @@ import numpy as np
 from scipy import stats
 
 from .._numeric import Array
+from .._threads import single_threaded
 from .fit import Fit
 from .system import System
 
 
+@single_threaded()
 def smooth_pvalues(fit: Fit, j: int) -> tuple[float, float]:
     """P-values for curve ``j`` being flat, and being straight.
 

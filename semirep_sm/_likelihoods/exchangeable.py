@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -78,20 +78,34 @@ class Exchangeable(Correlation):
     def precision(self, rows: Rows, params: Array) -> Information:
         rho, clusters = params[0], rows.clusters
         loading = np.sqrt(abs(rho) / (1 - rho) / (1 + (clusters.sizes - 1) * rho))
-        low_rank = clusters.spread(clusters.expand(loading)[None])
-        return Information(np.full(len(rows), 1 / (1 - rho)), None, low_rank, -np.sign(rho))
+        diagonal = np.full(len(rows), 1 / (1 - rho))
+        return Information.of_low_rank(diagonal, clusters, clusters.expand(loading)[None], -np.sign(rho))
 
-    def deviance(self, rows: Rows, resid: Array) -> Deviance:
-        others = rows.clusters.sizes - 1.0
+    @staticmethod
+    def _squares(rows: Rows, resid: Array) -> tuple[Array, Array]:
+        """Each cluster's sums of squares about its mean, and of its mean."""
         between = rows.clusters.sum(resid) ** 2 / rows.clusters.sizes
-        within = rows.clusters.sum(resid**2) - between
+        return rows.clusters.sum(resid**2) - between, between
 
+    @staticmethod
+    def _deviance(others: Array, count: Any, within: Array, between: Array) -> Deviance:
         def at(params: Array) -> Array:
             small, large = 1 - params[0], 1 + others * params[0]
-            logdet = others * np.log(small) + np.log(large)
-            return np.stack([logdet, within / small + between / large])
+            logdet = count * (others * np.log(small) + np.log(large))
+            return np.array([logdet, within / small + between / large])
 
         return at
+
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        return self._deviance(rows.clusters.sizes - 1.0, 1, *self._squares(rows, resid))
+
+    def total_deviance(self, rows: Rows, resid: Array) -> Deviance:
+        """Clusters of one size are pooled first."""
+        sizes, weights = rows.clusters.sizes, rows.cluster_weights
+        pooled = np.array([np.bincount(sizes, weights * v) for v in (1, *self._squares(rows, resid))])
+        present = np.flatnonzero(pooled[0])
+        by_size = self._deviance(present - 1.0, *pooled[:, present])
+        return lambda params: by_size(params).sum(1)
 
     def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
         products, pairs, squares = _pair_sums(rows.clusters, resid)

@@ -46,12 +46,10 @@ class Gaussian(Contract):
     def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
         """Newton's method on the likelihood with the scale profiled out."""
         derivatives = self.structure.derivatives(rows, rows.y - eta)
-        weights = rows.cluster_weights
-        n_rows = weights @ rows.clusters.sizes
+        n_rows = rows.cluster_weights @ rows.clusters.sizes
         free, step, lowest = aux[1:], np.zeros(len(aux) - 1), np.inf
         for _ in range(100):
-            value, gradient, hessian = derivatives(free + step)
-            logdet, quadratic = value @ weights
+            (logdet, quadratic), gradient, hessian = derivatives(free + step)
             deviance = logdet + n_rows * np.log(quadratic)
             if not deviance <= lowest + 1e-10 * n_rows or not np.isfinite(hessian).all():
                 if not step.any():
@@ -59,7 +57,7 @@ class Gaussian(Contract):
                 step = step / 2
                 continue
             free, lowest, log_scale = free + step, deviance, np.log(quadratic / n_rows)
-            d_logdet, d_log = (gradient @ weights).T / np.array([[1], [quadratic]])
+            d_logdet, d_log = gradient[:, 0], gradient[:, 1] / quadratic
             curvature = hessian[..., 1] / quadratic - np.outer(d_log, d_log)
             curvature = positive_definite(hessian[..., 0] + n_rows * curvature)
             slope = d_logdet + n_rows * d_log
@@ -80,7 +78,8 @@ class Gaussian(Contract):
         loglike = -(sizes * np.log(2 * np.pi * scale) + logdet + quadratic / scale) / 2
 
         def aux_terms() -> AuxTerms:
-            _, gradient, hessian = self.structure.derivatives(rows, rows.y - eta)(aux[1:])
+            gradient = self.structure.gradients(rows, rows.y - eta, aux[1:])
+            hessian = self.structure.derivatives(rows, rows.y - eta)(aux[1:])[2]
             score = np.vstack([quadratic / scale - sizes, -gradient[:, 0] - gradient[:, 1] / scale])
             total = np.empty((len(aux), len(aux)))
             edge = np.vstack([quadratic, -gradient[:, 1]]) @ rows.cluster_weights

@@ -109,7 +109,7 @@ class GLMM(Contract):
         weight = np.multiply(chance, posterior.weight, out=chance)
         spread = posterior.score - score
         spread *= clusters.expand(np.sqrt(posterior.chance))
-        information = Information(weight.sum(0), None, clusters.spread(spread))
+        information = Information.of_low_rank(weight.sum(0), clusters, spread)
         terms = posterior.aux_terms(weight, information)
         return Evaluation(
             posterior.loglike, score, information, lambda: terms, memo=posterior.modes
@@ -235,7 +235,7 @@ class _Posterior:
         spread = (scores - mean[:, None]) * np.sqrt(self.chance)
         flat = spread.reshape(size, -1)
         total = total + np.tril(total, -1).T - (spread * weights).reshape(size, -1) @ flat.T
-        cross -= (information.low_rank.T @ flat.T).T
+        cross -= [information.low_rank_transposed @ row for row in flat]
         return AuxTerms(mean, total, cross)
 
     def _at_extra(self, move: Array) -> Array:

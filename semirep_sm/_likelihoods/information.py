@@ -1,9 +1,10 @@
 """The block-diagonal information ``W = −∂²L/∂η²``, held so that products cost O(N)."""
 
+import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from .._numeric import Array, Sparse, sparse_rows
 from .._rows import Clusters
@@ -17,6 +18,19 @@ class Information:
     off_diagonal: Sparse = None
     low_rank: Sparse = None
     sign: float = -1.0
+    #: The rank in each cluster, if ``low_rank`` came from `Clusters.spread`.
+    rank: int | None = None
+
+    @classmethod
+    def of_low_rank(
+        cls, diagonal: Array, clusters: Clusters, loadings: Array, sign: float = -1.0
+    ) -> "Information":
+        """A diagonal, less ``vvᵀ`` in each cluster for each row v of ``loadings``."""
+        return cls(diagonal, None, clusters.spread(loadings), sign, len(loadings))
+
+    @property
+    def loadings(self) -> Array | None:
+        return None if self.rank is None else self.low_rank.data.reshape(self.rank, -1)
 
     @classmethod
     def from_blocks(cls, clusters: Clusters, blocks: list[Array]) -> "Information":
@@ -37,26 +51,29 @@ class Information:
         off, low = self.off_diagonal, self.low_rank
         if off is not None:
             off = _with_data(off, off.data * _by_column(factor, off) * _by_row(factor, off))
-        if low is not None:
+        if self.loadings is not None:
+            low = _with_data(low, (self.loadings * factor).ravel())
+        elif low is not None:
             low = _with_data(low, low.data * _by_column(factor, low))
         return replace(self, diagonal=self.diagonal * factor**2, off_diagonal=off, low_rank=low)
 
-    def full_rank_part(self, values: Array) -> Array:
-        """The product that leaves the low-rank part out; rows are the last axis."""
-        product = self.diagonal * values
-        if self.off_diagonal is not None:
-            product += (self.off_diagonal @ values.T).T
-        return product
+    @cached_property
+    def low_rank_transposed(self) -> Sparse:
+        return self.low_rank.T
 
     def __matmul__(self, values: Array) -> Array:
-        product = self.full_rank_part(values)
+        product = self.diagonal * values
+        if self.off_diagonal is not None:
+            product += self.off_diagonal @ values
         if self.low_rank is not None:
-            product += self.low_rank.T @ (self.sign * (self.low_rank @ values))
+            product += self.low_rank_transposed @ (self.sign * (self.low_rank @ values))
         return product
 
 
 def _with_data(matrix: Sparse, data: Array) -> Sparse:
-    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    changed = copy.copy(matrix)  # skips the constructor's checks, which cost more than a product
+    changed.data = data
+    return changed
 
 
 def _by_column(factor: Array | float, matrix: Sparse) -> Array | float:

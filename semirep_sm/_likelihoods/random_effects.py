@@ -98,8 +98,8 @@ class RandomEffects(Structure):
 
     def precision(self, rows: Rows, params: Array) -> Information:
         root = rows.clusters.expand(self._root(rows, params))
-        low_rank = rows.clusters.spread(stacked_solve(root, self.loadings(rows, params)))
-        return Information(np.ones(len(rows)), None, low_rank)
+        loadings = stacked_solve(root, self.loadings(rows, params))
+        return Information.of_low_rank(np.ones(len(rows)), rows.clusters, loadings)
 
     def deviance(self, rows: Rows, resid: Array) -> Deviance:
         sums = rows.clusters.sum(self.columns(rows) * resid)

@@ -210,7 +210,7 @@ class Unstructured(Correlation):
     def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
         """In closed form: there are too many parameters for differences."""
         table, which = self._table(rows, resid), self._layout(rows)[2]
-        deviance, (s, t), size = self.deviance(rows, resid), self.pairs, len(self.times)
+        total, (s, t), size = self.total_deviance(rows, resid), self.pairs, len(self.times)
         pool = sparse.csr_matrix((rows.cluster_weights, (which, np.arange(len(which)))))
 
         def traces(left: Array, right: Array) -> Array:
@@ -224,14 +224,18 @@ class Unstructured(Correlation):
             solved = self._solve(rows, inverses, table)
             outer = np.stack([pool @ (solved * solved[:, [j]]) for j in range(size)], axis=1)
             counts = pool @ np.ones(len(which))
-            gradient = [2 * inverses[:, s, t][which].T, -2 * (solved[:, s] * solved[:, t]).T]
-            hessian = [
-                -traces(inverses * counts[:, None, None], inverses),
-                2 * traces(inverses, outer),
-            ]
-            return deviance(free), np.stack(gradient, axis=1), np.stack(hessian, axis=2)
+            pooled = inverses * counts[:, None, None]
+            gradient = [2 * pooled.sum(0)[s, t], -2 * outer.sum(0)[s, t]]
+            hessian = [-traces(pooled, inverses), 2 * traces(inverses, outer)]
+            return total(free), np.stack(gradient, axis=1), np.stack(hessian, axis=2)
 
         return at
+
+    def gradients(self, rows: Rows, resid: Array, free: Array) -> Array:
+        inverses, (s, t) = self._inverses(rows, free)[0], self.pairs
+        solved = self._solve(rows, inverses, self._table(rows, resid)).T
+        logdet = inverses[:, s, t][self._layout(rows)[2]].T
+        return 2 * np.stack([logdet, -solved[s] * solved[t]], axis=1)
 
     def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
         table, seen = self._table(rows, resid), self._table(rows, np.ones(len(rows)))

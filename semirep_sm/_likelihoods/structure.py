@@ -6,12 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from .._numeric import Array, differences
+from .._numeric import Array, differences, jacobian
 from .._rows import Rows
 from .information import Information
 
 #: From a structure's parameters to each cluster's ``log|R|`` and ``rᵀR⁻¹r``, ``(2, clusters)``.
 Deviance = Callable[[Array], Array]
+_STEP = 1e-4
 
 
 class Structure(ABC):
@@ -53,17 +54,23 @@ class Structure(ABC):
     def deviance(self, rows: Rows, resid: Array) -> Deviance:
         """Reduce the residuals once, so that each further value of the parameters is cheap."""
 
-    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
-        """From ``free`` to the deviance, its gradient by cluster, and its summed Hessian."""
+    def total_deviance(self, rows: Rows, resid: Array) -> Deviance:
+        """`deviance` summed under the sampling weights."""
         deviance = self.deviance(rows, resid)
+        return lambda params: deviance(params) @ rows.cluster_weights
 
-        def at(free: Array) -> tuple[Array, ...]:
-            value, gradient, hessian = differences(
-                lambda move: deviance(self.constrain(free + move)), np.full(len(free), 1e-4)
-            )
-            return value, gradient, hessian @ rows.cluster_weights
+    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """From ``free`` to the total deviance, its gradient and its Hessian."""
+        total = self.total_deviance(rows, resid)
+        return lambda free: differences(
+            lambda move: total(self.constrain(free + move)), np.full(len(free), _STEP)
+        )
 
-        return at
+    def gradients(self, rows: Rows, resid: Array, free: Array) -> Array:
+        """The gradient of each cluster's deviance, ``(q, 2, clusters)``."""
+        deviance = self.deviance(rows, resid)
+        slopes = jacobian(lambda at: deviance(self.constrain(at)), free, _STEP)
+        return slopes.T.reshape(len(free), 2, rows.clusters.n)
 
     @abstractmethod
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:

@@ -7,8 +7,8 @@ from .._numeric import Array, Sparse, sparse_rows
 
 def default_size(n_distinct: int, n_smooths: int) -> int:
     """Enough points to follow the undersmoothed bandwidth, fewer when smooths are many."""
-    size = np.clip(8 * n_distinct**0.25, 100, 250)
-    return int(max(size * min(1, 3 / n_smooths), 30))
+    size = n_distinct if n_distinct <= 100 else np.clip(8 * n_distinct**0.25, 64, 250)
+    return int(max(min(size, 300 / n_smooths), 30))
 
 
 def choose_knots(distinct: Array, size: int) -> Array:

@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from .._fitting.fit import Fit
-from .._fitting.matrix import Curves, ModelMatrix
-from .._likelihoods.distributions import Distribution, Normal
+from .._fitting.curves import Curves
+from .._fitting.matrix import ModelMatrix
+from .._likelihoods.distributions import Distribution, Mixture, Normal
 from .._numeric import Array
 from .._rows import Rows
 from .differences import slope_by_position, slope_by_row, slopes_in_aux
@@ -65,6 +67,7 @@ class Moment:
     of_response: Callable[[Array], Array]
     #: For a tail probability, the threshold and +1 (above) or −1 (at or below).
     tail: tuple[float, int] | None = None
+    costly: bool = False
 
     @classmethod
     def beyond(cls, c: float, side: int) -> "Moment":
@@ -162,7 +165,25 @@ class Averager:
         return self.blend is None or not self.blend.complete
 
     def _values(self, moment: Moment) -> Array:
-        return moment.of_law(self.law) if self.uses_model else np.zeros(len(self.rows))
+        if not self.uses_model:
+            return np.zeros(len(self.rows))
+        return self._rowwise(moment)(self.eta, self.fit.aux)
+
+    def _rowwise(self, moment: Moment) -> Callable[[Array, Array], Array]:
+        """The moment in each row; from a table, if it is costly and depends on η alone."""
+        if self.law.homogeneous and (moment.costly or isinstance(self.law, Mixture)):
+            span = np.ptp(self.eta)
+            # The table must be much finer than the noise in a response, which blurs any kink.
+            size = int(max(20 * span / min(self.fit.eta_unit, np.std(self.eta) + 1e-300), 65))
+            if 0 < span and 3 * size < len(self.eta):
+                knots = np.linspace(0, span, size)
+
+                def tabulated(eta: Array, aux: Array) -> Array:
+                    table = moment.of_law(self.law_at(eta.min() + knots, aux))
+                    return CubicSpline(knots, table)(eta - eta.min())
+
+                return tabulated
+        return lambda eta, aux: moment.of_law(self.law_at(eta, aux))
 
     def _gap(self, moment: Moment, modelled: Array) -> Array:
         """``g(Y) − F`` where the response is observed, and zero elsewhere."""
@@ -182,14 +203,12 @@ class Averager:
         elif moment.tail is not None and isinstance(self.law, Normal):
             found = self._normal_tail(self.law, *moment.tail)
         else:
-            found = self.by_row(lambda eta, aux: moment.of_law(self.law_at(eta, aux)))
+            found = self._by_row(self._rowwise(moment))
         return self.reduce(found, moment=moment)
 
-    def by_row(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
+    def _by_row(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
         """Differentiate a function of ``(eta, aux)`` whose rows each use their own predictor."""
         value = np.atleast_2d(function(self.eta, self.fit.aux))
-        if not self.derivatives:
-            return Sensitivity(value)
         eta = slope_by_row(lambda move: function(self.eta + move, self.fit.aux), self.fit)
         which = self.fit.likelihood.marginal_aux(self.fit.aux)
         return Sensitivity(value, np.atleast_2d(eta), self._in_aux(function, which))

@@ -6,7 +6,6 @@ from typing import Any
 
 import joblib
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .._errors import InputError, SemirepError, warn
@@ -16,6 +15,7 @@ from .._fitting.procedure import refit
 from .._likelihoods.contract import Contract
 from .._numeric import Array
 from .._rows import Layout
+from .._threads import single_threaded
 from .job import Job
 
 
@@ -77,8 +77,7 @@ class _Replicator:
     def several(self, seeds: list[np.random.SeedSequence]) -> list[Array | str]:
         """Each replicate's estimates, or why it failed."""
         outcomes: list[Array | str] = []
-        # Threaded BLAS sums in another order, which would make the last digits depend on n_jobs.
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with single_threaded(), np.errstate(all="ignore"):
             for seed in seeds:
                 try:
                     outcomes.append(self.one(seed))
@@ -100,7 +99,6 @@ def replicate(
     replicator = _Replicator(job, fit.snapshot(), fit.likelihood, fit.basis.layout, options, truth)
     seeds, outcomes = seed.spawn(n_boot), []
     with (
-        threadpool_limits(1),
         joblib.Parallel(n_jobs=n_jobs) as parallel,
         tqdm(total=n_boot, desc="Bootstrap", delay=3, leave=False) as progress,
     ):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, optimize, special
+from scipy import optimize, special
 
 from .._errors import InputError
 from .._numeric import Array
@@ -186,8 +186,6 @@ class Slope(Functional):
 class Expectation(Functional):
     name = "expectation"
     needs_law = True
-    #: Where rows differ only in their predictor, a table this long stands in for them.
-    _TABLE = 65
 
     def __init__(self, g: Callable[[Array], Array]) -> None:
         self.g = g
@@ -196,19 +194,8 @@ class Expectation(Functional):
         g = vectorised(self.g)
         if not averager.uses_model:
             return averager.average(Moment(_MEAN.of_law, g))
-        rule, eta = TailSum.build(g, averager.law), averager.eta
-        if not averager.law.homogeneous or len(rule.points) < 20 or len(eta) < 4 * self._TABLE:
-            return averager.average(Moment(rule, g))
-        # The table must be finer than the noise that blurs any kink in g.
-        size = int(np.clip(12 * np.ptp(eta) / averager.fit.eta_unit, self._TABLE, 2000))
-        place = (eta - eta.min()) / (np.ptp(eta) or 1)
-        knots = np.linspace(0, 1, size)
-
-        def tabulated(moved: Array, aux: Array) -> Array:
-            table = averager.law_at(moved.min() + np.ptp(eta) * knots, aux)
-            return interpolate.CubicSpline(knots, rule(table))(place)
-
-        return averager.reduce(averager.by_row(tabulated), moment=Moment(rule, g))
+        rule = TailSum.build(g, averager.law)
+        return averager.average(Moment(rule, g, costly=len(rule.points) > 20))
 
     def bounds(self, averager: Averager) -> Any:
         """An indicator's expectation is a probability."""

@@ -9,9 +9,10 @@ import pandas as pd
 
 from .. import _limits
 from .._design.design import Design
-from .._errors import InputError, InputTypeError, check_choice, check_count, warn
+from .._errors import InputError, check_choice, check_count, warn
 from .._fitting.fit import Fit
 from .._numeric import Array
+from .._threads import single_threaded
 from . import checks
 from .averaging import Averager, Scenario
 from .bootstrap import replicate, seed_sequence
@@ -41,15 +42,7 @@ class Inference:
             )
 
 
-def check_functional(given: Any, argument: str) -> None:
-    if getattr(given, "__module__", None) == "semirep_sm.functionals":
-        raise InputTypeError(f"{argument} must be fn.{given.__name__}(...), with the brackets.")
-    if not isinstance(given, Functional) and not callable(given):
-        raise InputTypeError(
-            f"{argument} must be a functional such as fn.mean(), or a function, not {given!r}."
-        )
-
-
+@single_threaded()
 def summarise(
     design: Design,
     fit: Fit,

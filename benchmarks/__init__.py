@@ -1,0 +1,1 @@
+"""Timing and simulation studies; see docs/performance.md and docs/validation.md."""

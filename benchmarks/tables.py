@@ -1,0 +1,24 @@
+"""Markdown tables, and their places in the docs."""
+
+import re
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def markdown(rows):
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names), *([row.get(name, "") for name in names] for row in rows)]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def report(page, name, rows, write):
+    """Print a table; if ``write``, also put it between its marks in a page of the docs."""
+    table = markdown(rows)
+    print(f"\n{name}\n{table}", flush=True)
+    if write:
+        pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+        text, found = re.subn(pattern, lambda _: table + "\n", (DOCS / page).read_text(), flags=re.S)
+        if found != 1:
+            raise SystemExit(f"docs/{page} has no place for the table {name!r}.")
+        (DOCS / page).write_text(text)

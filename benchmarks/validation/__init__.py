@@ -1,0 +1,1 @@
+"""Simulation studies with known truth. Run them with ``python -m benchmarks.validation``."""

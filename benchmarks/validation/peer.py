@@ -1,0 +1,51 @@
+"""The paper's design, fitted by us and by R's mgcv::gamm on the same data sets."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import semirep_sm as srm
+from semirep_sm import functionals as fn
+
+from .coverage import FORMULA, GAUSSIAN, THRESHOLDS, row, score
+from .designs import curve
+from .runner import generators
+
+
+def _ours(data):
+    res = srm.gls(FORMULA, data, groups="cluster").fit()
+    fitted = res.predict(data.assign(x1=0.5, x2=0.5)) - 1
+    summary = res.summary_functional(fn.survival(THRESHOLDS), at={"x1": 0.5})
+    return row(summary), np.mean((fitted - curve(data["z"])) ** 2)
+
+
+def _gamm(sets):
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
+        pd.concat(sets, keys=range(len(sets)), names=["set"]).to_csv(source)
+        subprocess.run(["Rscript", Path(__file__).with_name("gamm.R"), source, target], check=True)
+        return pd.read_csv(target).to_numpy()
+
+
+def table(share):
+    if shutil.which("Rscript") is None:
+        raise SystemExit("This table needs R with mgcv (Debian: r-cran-mgcv).")
+    study = GAUSSIAN[0]
+    sets = [study.design.draw(rng) for rng in generators("mgcv", 1000 * share)]
+    ours, errors = map(np.array, zip(*joblib.Parallel()(map(joblib.delayed(_ours), sets))))
+    parts = [sets[start : start + 50] for start in range(0, len(sets), 50)]
+    found = np.vstack(joblib.Parallel()(map(joblib.delayed(_gamm), parts)))
+    found = found[np.isfinite(found).all(1)]
+    estimate, se = found[:, :5], found[:, 5:10]
+    theirs = np.stack([estimate, se, estimate - 1.96 * se, estimate + 1.96 * se], axis=2)
+    truth, rows = list(study.truth().items())[1:], []
+    for name, values, error in (("semirep_sm", ours, errors), ("mgcv::gamm", theirs, found[:, 10])):
+        head = {"Fit": name, "Curve MSE": f"{error.mean():.4f}", "Failed": len(sets) - len(values)}
+        for j, (label, value) in enumerate(truth):
+            rows.append({"Fit": "", **score(label, values[:, j], value), **(head if j == 0 else {})})
+    return rows

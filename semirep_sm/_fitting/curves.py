@@ -1,0 +1,160 @@
+"""``B``, the matrix that interpolates the curves at each row, by way of the paper's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._likelihoods.information import Information
+from .._numeric import Array, Sparse, cross_product, sparse_rows
+from .._rows import Clusters, Rows
+from .._smoothing.grid import interpolation
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The paper's index j for one smooth: rows of a cluster that share a value of Z."""
+
+    members: Sparse  #: ``(units, rows)``, holding what multiplies the smooth in each row
+    z: Array
+    cluster: Array
+
+    @classmethod
+    def find(cls, clusters: Clusters, z: Array, by: Array | None, exhaustive: bool) -> "Units":
+        """Merge neighbouring rows; if ``exhaustive``, also tied rows that stand apart."""
+        order: Array = np.arange(len(z), dtype=np.int32)
+        codes = clusters.codes
+        if by is not None:
+            order = np.flatnonzero(by)
+            codes, z = codes[order], z[order]
+        runs = Clusters.from_runs(codes, z) if len(z) else Clusters(np.zeros(0, dtype=int))
+        if exhaustive and _has_ties(codes[runs.starts], z[runs.starts]):
+            again = np.lexsort((z, codes))
+            order, z = order[again], z[again]
+            runs = Clusters.from_runs(codes, z)
+        values = np.ones(len(z)) if by is None else by[order]
+        members = sparse_rows(values, order, runs.bounds, clusters.n_rows)
+        return cls(members, z[runs.starts], codes[runs.starts])
+
+
+def _has_ties(codes: Array, z: Array) -> bool:
+    # Sorting a hash is far cheaper than sorting pairs, and a collision only costs time.
+    mixed = (z + 0.0).view(np.uint64) + codes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed.sort()
+    return bool(np.any(mixed[1:] == mixed[:-1]))
+
+
+class Curves:
+    """``B = membersᵀ · interpolation``: from knots to units, and from units to rows."""
+
+    def __init__(self, clusters: Clusters, units: list[Units], knots: tuple[Array, ...]) -> None:
+        pieces = [interpolation(k, u.z) for k, u in zip(knots, units)]
+        if len(units) == 1:
+            self.members, self.interpolation = units[0].members, pieces[0]
+        elif units:
+            self.members = sparse.vstack([u.members for u in units], "csr")
+            self.interpolation = sparse.block_diag(pieces, "csr")
+        else:
+            self.members = sparse.csr_matrix((0, clusters.n_rows))
+            self.interpolation = sparse.csr_matrix((0, 0))
+        self.clusters, self._single = clusters, len(units) == 1
+        self.cluster = np.concatenate([u.cluster for u in units] + [np.zeros(0, dtype=np.int32)])
+        self.size = self.interpolation.shape[1]
+        # Transposes are views, but making one costs as much as a small product.
+        self.to_rows, self.to_knots = self.members.T, self.interpolation.T
+
+    @classmethod
+    def at(cls, rows: Rows, knots: tuple[Array, ...]) -> "Curves":
+        units = [Units.find(rows.clusters, z, by, False) for z, by in zip(rows.z, rows.by)]
+        return cls(rows.clusters, units, knots)
+
+    @cached_property
+    def _memberships(self) -> Sparse:
+        return self.to_rows.tocsr()
+
+    @cached_property
+    def _squared_members(self) -> Sparse:
+        return self.members if np.all(self.members.data == 1) else self.members.power(2)
+
+    @cached_property
+    def _pairs(self) -> "_Pairs | None":
+        """For one curve in small clusters, where listing the pairs beats any sparse product."""
+        if not self._single:
+            return None
+        counts = np.bincount(self.cluster)
+        return _Pairs(self, counts) if counts @ counts <= 8 * self.clusters.n_rows else None
+
+    def gram(self, information: Information) -> tuple[Array, Array]:
+        """``BᵀWB``, and the weight ``w_jj`` of each unit."""
+        low_rank, sign = information.low_rank, information.sign
+        by_cluster = low_rank is None or information.loadings is not None
+        if information.off_diagonal is None and by_cluster and self._pairs is not None:
+            weight = self._squared_members @ information.diagonal
+            if information.loadings is None:
+                return self._pairs.gram(weight), weight
+            loadings = np.array([self.members @ row for row in information.loadings])
+            weight += sign * np.einsum("ku,ku->u", loadings, loadings)
+            return self._pairs.gram(weight, loadings, sign), weight
+
+        matrix = sparse.diags(information.diagonal, format="csr")
+        if information.off_diagonal is not None:
+            matrix = matrix + information.off_diagonal
+        between = self.members @ (matrix @ self._memberships)
+        gram = (self.to_knots @ (between @ self.interpolation)).toarray()
+        weight = between.diagonal()
+        if low_rank is not None:
+            by_unit = low_rank @ self._memberships
+            gram += sign * cross_product(by_unit @ self.interpolation)
+            weight += sign * np.bincount(by_unit.indices, by_unit.data**2, len(weight))
+        return gram, weight
+
+    def by_cluster(self, values: Array) -> Sparse:
+        """``Bᵢᵀvᵢ`` for every cluster, ``(clusters, knots)``; a knot may be listed twice."""
+        order, columns, weights, starts = self._cluster_layout
+        data = weights * np.repeat((self.members @ values)[order], 2)
+        return sparse_rows(data, columns, starts, self.size)
+
+    @cached_property
+    def _cluster_layout(self) -> tuple[Any, Array, Array, Array]:
+        order: Any = slice(None) if self._single else np.argsort(self.cluster, kind="stable")
+        parts = self.interpolation.indices, self.interpolation.data
+        columns, weights = (part.reshape(-1, 2)[order].ravel() for part in parts)
+        starts = np.append(0, 2 * np.cumsum(np.bincount(self.cluster, minlength=self.clusters.n)))
+        return order, columns, weights, starts.astype(np.int32)
+
+
+class _Pairs:
+    """Where each unit, and each pair of units in one cluster, falls in ``BᵀWB``."""
+
+    def __init__(self, curves: Curves, counts: Array) -> None:
+        self._size, units = curves.size, np.arange(len(curves.cluster))
+        later = Clusters(np.cumsum(counts)[curves.cluster] - units - 1)
+        self._first = later.expand(units)
+        self._second = np.arange(later.n_rows) + later.expand(units + 1 - later.starts)
+        self._left = curves.interpolation.indices[::2]
+        self._weights = np.ascontiguousarray(curves.interpolation.data.reshape(-1, 2).T)
+        self._own = self._placement(slice(None), slice(None))
+
+    def _placement(self, first: Any, second: Any) -> Sparse:
+        """From a value for each pair to the four entries that it adds to."""
+        corner = self._left[first] * self._size + self._left[second]
+        cells, weights = np.empty((len(corner), 4), dtype=np.int32), np.empty((len(corner), 4))
+        for k, (a, b) in enumerate(np.ndindex(2, 2)):
+            cells[:, k] = corner + (a * self._size + b)
+            weights[:, k] = self._weights[a, first] * self._weights[b, second]
+        starts = np.arange(0, cells.size + 1, 4)
+        return sparse_rows(weights.ravel(), cells.ravel(), starts, self._size**2).T
+
+    @cached_property
+    def _shared(self) -> Sparse:
+        return self._placement(self._first, self._second)
+
+    def gram(self, weight: Array, loadings: Array | None = None, sign: float = 0.0) -> Array:
+        gram = (self._own @ weight).reshape(self._size, -1)
+        if loadings is not None:
+            products = sum(row[self._first] * row[self._second] for row in loadings)
+            upper = (self._shared @ products).reshape(self._size, -1)
+            gram += sign * (upper + upper.T)
+        return gram
