@@ -1,7 +1,9 @@
 """Likelihoods that users write: the public class, and its adapter to the contract."""
 
 import copy
+import numbers
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import special
 
 from .. import _limits
 from .._errors import InputError, InputTypeError, suggest
-from .._numeric import Array, differences, jacobian
+from .._numeric import Array, differences
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
 from .distributions import Distribution
@@ -127,7 +129,8 @@ class Columns(Mapping[str, Array]):
                     f"{suggest(name, self._frame)}"
                 )
             self._fetched[name] = self._frame[name].to_numpy()[self._position]
-        return self._fetched[name]
+        # A copy, in case the user works in place.
+        return self._fetched[name].copy()
 
     def __contains__(self, name: object) -> bool:
         return name in self._frame
@@ -182,29 +185,50 @@ def best_constant(likelihood: Any, rows: Rows) -> float:
             "The log-likelihood is not finite at the starting values. Check them, and check the "
             "response and the columns it reads for missing or impossible values."
         )
-    return float(candidates[np.argmax(np.where(np.isfinite(values), values, -np.inf))])
+    best = float(candidates[np.argmax(np.where(np.isfinite(values), values, -np.inf))])
+    if all(likelihood(best + move) == np.nanmax(values) for move in (rows.y.std(), 0.37)):
+        raise InputError("The log-likelihood does not depend on eta, the linear predictor.")
+    return best
+
+
+def _read_start(user: Likelihood, y: Array) -> Mapping[str, float]:
+    start = user.start(y)
+    if not isinstance(start, Mapping):
+        raise InputTypeError("start(y) must return a dict of names and starting values.")
+    for name, value in start.items():
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise InputError(f"start(y) must give {name!r} one finite number, not {value!r}.")
+    if isinstance(user.positive, str):
+        raise InputTypeError(f"positive must be a tuple of names, as in ({user.positive!r},).")
+    for name in user.positive:
+        if name not in start:
+            raise InputError(f"positive has {name!r}, which start(y) lacks. {suggest(name, start)}")
+        if not start[name] > 0:
+            raise InputError(f"start(y) must give {name!r} a value above zero: it is positive.")
+    return start
 
 
 class Custom(Contract):
-    """A user's `Likelihood` behind the contract."""
+    """A user's `Likelihood` behind the contract.
+
+    ``aux`` holds the logs of the positive parameters, and the others over their ``units``.
+    """
 
     def __init__(self, user: Likelihood) -> None:
         self.user = user
         self.names: list[str] = []
         self.logged = np.zeros(0, dtype=bool)
-        self.first = np.zeros(0)
+        self.first = self.units = np.zeros(0)
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
         rows, _ = population.where(~np.isnan(population.y))
-        prepared, start = copy.copy(self), self.user.start(rows.y.copy())
-        if not isinstance(start, Mapping):
-            raise InputTypeError("start(y) must return a dict of names and starting values.")
-        for name in self.user.positive:
-            if not start.get(name, 0) > 0:
-                raise InputError(f"start(y) must give {name!r} a value above zero: it is positive.")
+        prepared, start = copy.copy(self), _read_start(self.user, rows.y.copy())
         prepared.names = list(start)
         prepared.logged = np.array([name in self.user.positive for name in start], dtype=bool)
-        prepared.first = np.array(list(start.values()), dtype=float)
+        first = np.array(list(start.values()), dtype=float)
+        # Differences in aux take steps of at least 1e-5, which would swamp a tiny parameter.
+        prepared.units = np.where(prepared.logged | (first == 0), 1, np.minimum(np.abs(first), 1))
+        prepared.first = first / prepared.units
         prepared.first[prepared.logged] = np.log(prepared.first[prepared.logged])
         with np.errstate(all="ignore"):
             index = rows.clusters.by_size[-1][1]
@@ -215,7 +239,7 @@ class Custom(Contract):
         return prepared
 
     def _natural(self, aux: Array) -> Array:
-        return np.where(self.logged, np.exp(np.where(self.logged, aux, 0)), aux)
+        return np.where(self.logged, np.exp(np.where(self.logged, aux, 0)), aux * self.units)
 
     def report(self, aux: Array) -> dict[str, float]:
         return dict(zip(self.names, self._natural(aux)))
@@ -250,7 +274,7 @@ class Custom(Contract):
         return self.first
 
     def _steps(self, rows: Rows, eta: Array, aux: Array, previous: Array | None) -> Array:
-        """Steps for η and each parameter that bend a row's log-likelihood by about 1e-7."""
+        """Steps for η and each parameter that bend a row's log-likelihood by about 1e-6."""
         steps = np.full(1 + len(aux), 2.0**-11) if previous is None else previous.copy()
         widest = np.append(np.inf, np.where(self.logged, 2.0**-7, np.inf))
         centre = self._total(rows, eta, aux)
@@ -259,9 +283,9 @@ class Custom(Contract):
                 moves = (sign * steps[j] * unit for sign in (1, -1))
                 sides = sum(self._total(rows, eta + m[0], aux + m[1:]) for m in moves)
                 bend = abs(sides - 2 * centre) / len(rows)
-                if 1e-9 < bend < 1e-6 or (bend <= 1e-9 and steps[j] >= widest[j]):
+                if 1e-7 < bend < 1e-5 or (bend <= 1e-7 and steps[j] >= widest[j]):
                     break
-                steps[j] *= 8 if bend <= 1e-9 else 1 / 8
+                steps[j] *= 8 if bend <= 1e-7 else 1 / 8
         return steps
 
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
@@ -275,11 +299,11 @@ class Custom(Contract):
         else:
             batches = [self._numerical(rows, index, eta[index], aux, steps) for index in indices]
             evaluation = from_batches(rows, batches, len(aux))
-        return Evaluation(**{**vars(evaluation), "memo": steps})
+        return replace(evaluation, memo=steps)
 
     def _exact(self, rows: Rows, index: Array, eta: Array, aux: Array) -> Any:
         given = self.user.derivatives(
-            eta, rows.y[index], self.report(aux), self._columns(rows, index)
+            eta.copy(), rows.y[index], self.report(aux), self._columns(rows, index)
         )
         if given is None:
             return None
@@ -290,7 +314,7 @@ class Custom(Contract):
                 f"derivatives must return shapes {(count, k)} and {(count, k, k)} here, "
                 f"not {gradient.shape} and {hessian.shape}."
             )
-        chain = np.append(np.ones(size), np.diag(jacobian(self._natural, aux)))
+        chain = np.append(np.ones(size), np.where(self.logged, self._natural(aux), self.units))
         gradient, hessian = gradient * chain, hessian * np.outer(chain, chain)
         logged = size + np.flatnonzero(self.logged)
         hessian[:, logged, logged] += gradient[:, logged]
@@ -318,7 +342,9 @@ class Custom(Contract):
         return Evaluation(by_cluster(value), gradient[0], information, lambda: terms)
 
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> "Frozen":
-        return Frozen(self.user.distribution(eta, self.report(aux), Columns(rows)), eta.shape)
+        return Frozen(
+            self.user.distribution(eta.copy(), self.report(aux), Columns(rows)), eta.shape
+        )
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         if not self.independent:
