@@ -1,0 +1,63 @@
+"""The public class."""
+
+import inspect
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+from .._errors import InputTypeError, check_count
+from .._likelihoods.contract import Contract
+from .._likelihoods.custom import Likelihood
+from ._contract import NumPyroContract
+
+
+class NumPyroLikelihood(Likelihood):
+    """The likelihood of a NumPyro model of one cluster.
+
+    Parameters
+    ----------
+    model_fn : callable
+        ``model_fn(eta, y, data)``, given the cluster's linear predictor, its responses, and a
+        mapping from the name of any numeric column to the cluster's values.
+
+        - ``numpyro.param`` sites are estimated, under their constraints.
+        - Unobserved ``numpyro.sample`` sites are integrated out by adaptive quadrature. They must
+          be continuous, with at most three dimensions in all.
+        - The site ``"y"`` observes ``y``. Summaries use its distribution, averaged over the
+          prior of the unobserved sites. Other observed sites add to the likelihood.
+    n_quad : int, optional
+        Quadrature nodes in each dimension. By default they grow until the estimates settle.
+
+    Notes
+    -----
+    Compiled code belongs to the instance. Reuse one to fit many data sets quickly, and make a
+    new one after changing a variable that ``model_fn`` reads from outside.
+
+    Examples
+    --------
+    >>> def logistic(eta, y, data):
+    ...     sd = numpyro.param("sd", 1.0, constraint=dist.constraints.positive)
+    ...     b = numpyro.sample("b", dist.Normal(0, sd))
+    ...     numpyro.sample("y", dist.Bernoulli(logits=eta + b), obs=y)
+    >>> res = srm.SemiparametricModel.from_formula(
+    ...     "y ~ x + s(z)", data, groups="id", likelihood=NumPyroLikelihood(logistic)
+    ... ).fit()
+    """
+
+    def __init__(self, model_fn: Callable[..., Any], n_quad: int | None = None) -> None:
+        try:
+            inspect.signature(model_fn).bind("eta", "y", "data")
+        except (TypeError, ValueError):
+            raise InputTypeError(
+                f"model_fn must be a function of (eta, y, data), not {model_fn!r}."
+            ) from None
+        self._model_fn, self._token = model_fn, uuid.uuid4().hex
+        # One node is Laplace's method, for which posterior means are not the derivatives.
+        self._n_quad = None if n_quad is None else check_count("n_quad", n_quad, 3, 101)
+
+    def __repr__(self) -> str:
+        name = getattr(self._model_fn, "__name__", repr(self._model_fn))
+        return f"NumPyroLikelihood({name}, n_quad={self._n_quad})"
+
+    def _contract(self) -> Contract:
+        return NumPyroContract(self._model_fn, self._token, self._n_quad)
