@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._likelihoods.contract import AuxTerms, Contract
+from .._likelihoods.information import Information
 from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite
 from .._rows import Rows
 from .._threads import single_threaded
@@ -26,6 +27,7 @@ class Snapshot:
     aux: Array
     bandwidths: tuple[float, ...]
     anchored: tuple[bool, ...]
+    for_summaries: bool
     converged: bool
     iterations: int
 
@@ -68,6 +70,7 @@ class Fit:
             self.point.aux,
             self.bandwidths,
             self.problem.anchored,
+            self.problem.for_summaries,
             self.converged,
             self.iterations,
         )
@@ -97,6 +100,11 @@ class Fit:
         size = len(self.coef)
         return self._coef_bread @ self.point.information[:size, :size]
 
+    @property
+    def smoothing_bias(self) -> Array:
+        """What smoothing would do to the coefficients if the estimate were the truth."""
+        return self.hat @ self.coef - self.coef
+
     @cached_property
     def _shift(self) -> Array | None:
         if not self.problem.options.small_sample:
@@ -108,7 +116,21 @@ class Fit:
         """The other parameters, with the scale freed of its small-sample bias if asked."""
         if not self.likelihood.orthogonal or self._shift is None:
             return self.point.aux
-        return self.likelihood.debias(self.rows, self.point.eta, self.point.aux, self._shift)
+        excess = self._excess_spread() if self.problem.for_summaries else 0.0
+        return self.likelihood.debias(self.rows, self.point.eta, self.point.aux, self._shift, excess)
+
+    def _excess_spread(self) -> float:
+        """How much more the fitted predictor varies than the true one.
+
+        Noise adds to its variance and smoothing takes from it. A plug-in summary would pass the
+        net amount on to the response's tails, unless the scale gives it up.
+        """
+        size, matrix, weights = len(self.coef), self.problem.matrix, self.rows.row_weights
+        weights = weights / weights.sum()
+        cov = self._coef_bread @ self.scores.meat[:size, :size] @ self._coef_bread.T
+        noise = np.sum(matrix.gram(Information(weights))[0] * cov)
+        centred = self.point.eta - weights @ self.point.eta
+        return float(noise + 2 * (weights * centred) @ (matrix @ self.smoothing_bias))
 
     @cached_property
     def scores(self) -> ClusterScores:

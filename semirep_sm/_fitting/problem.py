@@ -34,6 +34,8 @@ class Problem:
     leverage: Array  #: of each cluster, under the straight-line model
     #: Curves whose level is set by a zero total score; see `smoother`.
     anchored: tuple[bool, ...]
+    #: Whether this is an undersmoothed fit, made for its summaries.
+    for_summaries: bool = False
 
     @property
     def rows(self) -> Rows:

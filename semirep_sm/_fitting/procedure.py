@@ -70,12 +70,10 @@ def estimate(
     problem, point = _start(likelihood, rows, layout, options)
     free = [j for j, h in enumerate(given) if h is None]
     bandwidths = [h or pilot_bandwidth(grid) for h, grid in zip(given, problem.basis.grids)]
-    # A pilot supplies only weights and residuals, so it need not be precise.
-    rough = max(0.5, 0.02 * np.sqrt(len(rows)))
     searches: dict[int, Search] = {}
     for _ in range(3):
         problem = _anchor(problem, point)
-        point = solve(problem, point, bandwidths, rough).point
+        point = _pilot(problem, point, bandwidths)
         problem = _anchor(problem, point)
         if not free:
             break
@@ -86,8 +84,15 @@ def estimate(
             break
     if options.method == "backfit":
         problem, bandwidths = _undersmoothed(problem, bandwidths, free)
-    problem, point = _refine_quadrature(problem, point, bandwidths, rough)
+    problem, point = _refine_quadrature(problem, point, bandwidths)
     return _finish(problem, point, bandwidths), searches
+
+
+def _pilot(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Point:
+    """A rough solution, which has only to supply weights and residuals."""
+    tol, maxiter = np.clip(len(problem.rows) / 3e4, 0.01, 20), problem.options.maxiter
+    # Under too coarse a quadrature rule the steps crawl.
+    return solve(problem, point, bandwidths, tol, min(maxiter, 15) if problem.likelihood.finer() else maxiter).point
 
 
 def _anchor(problem: Problem, point: Point) -> Problem:
@@ -99,7 +104,7 @@ def _anchor(problem: Problem, point: Point) -> Problem:
 
 
 def _refine_quadrature(
-    problem: Problem, point: Point, bandwidths: Sequence[float], rough: float
+    problem: Problem, point: Point, bandwidths: Sequence[float]
 ) -> tuple[Problem, Point]:
     while (likelihood := problem.likelihood.finer()) is not None:
         finer = replace(problem, likelihood=likelihood)
@@ -108,12 +113,12 @@ def _refine_quadrature(
         move = system.bread @ (check.score - point.score)
         if np.abs(move).max() < _QUADRATURE_TOLERANCE or not check.is_finite:
             break
-        problem, point = finer, solve(finer, check, bandwidths, rough).point
+        problem, point = finer, _pilot(finer, check, bandwidths)
     return problem, point
 
 
 def _finish(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Fit:
-    solution = solve(problem, point, bandwidths, problem.tol)
+    solution = solve(problem, point, bandwidths, problem.tol, problem.options.maxiter)
     return Fit(problem, solution.point, tuple(bandwidths), solution.converged, solution.iterations)
 
 
@@ -124,7 +129,7 @@ def _undersmoothed(
     factor = undersmoothing(problem.rows.clusters.n)
     anchored = tuple(j in free or before for j, before in enumerate(problem.anchored))
     narrower = [h * factor if j in free else h for j, h in enumerate(bandwidths)]
-    return replace(problem, anchored=anchored), narrower
+    return replace(problem, anchored=anchored, for_summaries=bool(free)), narrower
 
 
 @single_threaded()
@@ -144,7 +149,7 @@ def restore(
 ) -> Fit:
     """The fit that a snapshot was taken of, without solving anything."""
     problem, _ = _set_up(likelihood, rows, layout, options, snapshot.knots)
-    problem = replace(problem, anchored=snapshot.anchored)
+    problem = replace(problem, anchored=snapshot.anchored, for_summaries=snapshot.for_summaries)
     coef = problem.basis.coefficients(snapshot.params, snapshot.curves)
     point = problem.at(coef, snapshot.aux, update=False)
     return Fit(problem, point, snapshot.bandwidths, snapshot.converged, snapshot.iterations)

@@ -17,13 +17,13 @@ class Solution:
     iterations: int
 
 
-def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: float) -> Solution:
+def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int) -> Solution:
     """Iterate until a step is shorter than ``tol`` standard errors."""
     places: list[Array] = []
     steps: list[Array] = []
     lengths: list[float] = []
     iteration = 0
-    for iteration in range(problem.options.maxiter + 1):
+    for iteration in range(maxiter + 1):
         try:
             system = System(problem, point, bandwidths, convex=True)
             step, left = system.step()
@@ -31,10 +31,10 @@ def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: floa
             break
         length = float(np.sqrt(abs(step @ system.metric @ step)))
         # Numerical derivatives and rounding put a floor under the steps.
-        stalled = len(lengths) > 3 and min(lengths[:-3]) / 2 < length < 1e-4
+        stalled = len(lengths) > 5 and min(lengths[:-5]) / 2 < length < 1e-3
         if length < tol or stalled:
             return Solution(point, True, iteration)
-        if iteration == problem.options.maxiter or not np.isfinite(length):
+        if iteration == maxiter or not np.isfinite(length):
             break
         if (length > 3 and iteration < 8) or (lengths and length > 2 * lengths[-1]):
             places, steps = [], []

@@ -97,8 +97,8 @@ class Contract(ABC):
         """The same likelihood with a finer quadrature rule, if the rule is ours to choose."""
         return None
 
-    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
-        """``aux`` with the scale that residuals about ``eta − shift`` imply."""
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
+        """``aux`` with the scale of residuals about ``eta − shift``, less a variance in ``eta``."""
         return aux
 
     @abstractmethod

@@ -89,10 +89,10 @@ class Gaussian(Contract):
 
         return Evaluation(loglike, information @ resid, information, aux_terms)
 
-    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
         resid = rows.y - eta
-        ratio = rows.total((resid + shift) ** 2) / rows.total(resid**2)
-        return np.append(aux[0] + np.log(ratio), aux[1:])
+        ratio = rows.total((resid + shift) ** 2 - excess) / rows.total(resid**2)
+        return np.append(aux[0] + np.log(max(ratio, 0.8)), aux[1:])
 
     def report(self, aux: Array) -> dict[str, float]:
         scale = self.scale(aux)

@@ -85,10 +85,12 @@ class GEE(Contract):
             misfit=rows.total(resid**2),
         )
 
-    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array) -> Array:
+    def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
         resid, slope = self.family.standardise(rows, eta)
-        mean_square = rows.total((resid + slope * shift) ** 2) / rows.total(np.ones(len(rows)))
-        return np.append(np.log(mean_square), aux[1:])
+        # Under another link, noise in the predictor is no simple addition to the variance.
+        squares = (resid + slope * shift) ** 2 - excess * self.family.is_linear
+        total = max(rows.total(squares), 0.8 * rows.total(resid**2))
+        return np.append(np.log(total / rows.row_weights.sum()), aux[1:])
 
     def report(self, aux: Array) -> dict[str, float]:
         name = "dispersion" if self.family.fixed_scale else "scale"

@@ -16,17 +16,12 @@ from .._summaries.uncertainty import critical_values
 _CHUNK_VALUES = 5_000_000
 
 
-def smoothing_bias(fit: Fit) -> Array:
-    """What smoothing would do to the coefficients if the estimate were the truth."""
-    return fit.hat @ fit.coef - fit.coef
-
-
 def curve_frame(fit: Fit, j: int, z: Array, alpha: float) -> pd.DataFrame:
     """A cross-validated curve's bias is as large as its noise, so the bands allow for both."""
     matrix = fit.basis.to_curve(j, z)
     loadings = matrix @ fit.coef_cov
     estimate, variance = matrix @ fit.coef, np.maximum(np.sum(loadings * matrix, axis=1), 0)
-    error = np.sqrt(variance + (matrix @ smoothing_bias(fit)) ** 2)
+    error = np.sqrt(variance + (matrix @ fit.smoothing_bias) ** 2)
     knots = fit.basis.to_curve(j, fit.basis.knots[j])
     pointwise = error * critical_values(alpha, fit.df)
     band = error * critical_values(alpha, fit.df, knots @ fit.coef_cov @ knots.T)
@@ -80,7 +75,7 @@ class Prediction:
             part = slice(start, start + length)
             gradient = np.hstack([matrix[part].toarray() * slope[part, None], in_aux[part]])
             variance[part] = np.sum(gradient @ cov * gradient, axis=1)
-        return slope, np.sqrt(np.maximum(variance, 0)), matrix @ smoothing_bias(fit)
+        return slope, np.sqrt(np.maximum(variance, 0)), matrix @ fit.smoothing_bias
 
     @property
     def predicted_mean(self) -> pd.Series:
