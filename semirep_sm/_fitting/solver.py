@@ -19,8 +19,7 @@ class Solution:
 
 def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int) -> Solution:
     """Iterate until a step is shorter than ``tol`` standard errors."""
-    places: list[Array] = []
-    steps: list[Array] = []
+    stepper: _Accelerated | _Leashed = _Accelerated()
     lengths: list[float] = []
     iteration = 0
     for iteration in range(maxiter + 1):
@@ -30,20 +29,17 @@ def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: floa
         except np.linalg.LinAlgError:
             break
         length = float(np.sqrt(abs(step @ system.metric @ step)))
+        stalled = len(lengths) > 5 and min(*lengths[-5:], length) > min(lengths[:-5]) / 2
         # Numerical derivatives and rounding put a floor under the steps.
-        stalled = len(lengths) > 5 and min(lengths[:-5]) / 2 < length < 1e-3
-        if length < tol or stalled:
+        if length < tol or (stalled and length < 1e-3):
             return Solution(point, True, iteration)
         if iteration == maxiter or not np.isfinite(length):
             break
-        if (length > 3 and iteration < 8) or (lengths and length > 2 * lengths[-1]):
-            places, steps = [], []
+        if stalled and iteration > 10 and isinstance(stepper, _Accelerated):
+            stepper = _Leashed(len(step))
         lengths.append(length)
-        places = [*places[-4:], np.append(point.coef, point.aux)[: len(step)]]
-        steps = [*steps[-4:], step]
-        moved = None
-        if len(steps) > 1:
-            moved = _advance(problem, point, _anderson(places, steps, system.metric), left, 1)
+        proposal = stepper.propose(point, step, system.metric, lengths)
+        moved = None if proposal is step else _advance(problem, point, proposal, left, 4)
         moved = moved or _advance(problem, point, step, left, 30)
         if moved is None:
             break
@@ -51,11 +47,43 @@ def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: floa
     return Solution(point, False, iteration)
 
 
-def _anderson(places: list[Array], steps: list[Array], metric: Array) -> Array:
-    """Extrapolate from recent steps.
+class _Accelerated:
+    """The weights in ``S`` and ``θ_B`` move with the fit, so plain steps converge only linearly."""
 
-    The weights in ``S`` and ``θ_B`` move with the fit, so plain steps converge only linearly.
+    def __init__(self) -> None:
+        self._places: list[Array] = []
+        self._steps: list[Array] = []
+
+    def propose(self, point: Point, step: Array, metric: Array, lengths: list[float]) -> Array:
+        far = lengths[-1] > 3 and len(lengths) < 9
+        if far or (self._steps and lengths[-1] > 2 * lengths[-2]):
+            self._places, self._steps = [], []
+        self._places = [*self._places[-4:], np.append(point.coef, point.aux)[: len(step)]]
+        self._steps = [*self._steps[-4:], step]
+        return _anderson(self._places, self._steps, metric) if len(self._steps) > 1 else step
+
+
+class _Leashed:
+    """Bounds each parameter's step, and halves the bound when the step turns back.
+
+    Where a fitted mean is nearly 0 or 1 the information understates the curvature, and Newton's
+    method can circle for ever.
     """
+
+    def __init__(self, size: int) -> None:
+        self._leash, self._previous = np.ones(size), np.zeros(size)
+
+    def propose(self, point: Point, step: Array, metric: Array, lengths: list[float]) -> Array:
+        turned = step * self._previous < 0
+        self._leash = np.where(turned, np.abs(self._previous) / 2, 1.2 * self._leash)
+        # A parameter whose last step was tiny must stay free to follow the others.
+        self._leash = np.maximum(self._leash, 0.01 * np.median(np.abs(step)))
+        self._previous = np.clip(step, -self._leash, self._leash)
+        return self._previous
+
+
+def _anderson(places: list[Array], steps: list[Array], metric: Array) -> Array:
+    """Extrapolate from recent steps."""
     moves, changes = np.diff(places, axis=0), np.diff(steps, axis=0)
     weighted = changes @ metric
     size = np.sqrt(np.abs(np.sum(weighted * changes, axis=1))) + 1e-300

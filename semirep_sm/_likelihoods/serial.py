@@ -61,7 +61,8 @@ class Autoregressive(Correlation):
         return np.arctanh(rho) if self.regular else -np.log(-np.log(rho))
 
     def constrain(self, free: Array) -> Array:
-        return _HIGHEST * (np.tanh(free) if self.regular else np.exp(-np.exp(-free)))
+        # The bound on the rate of decay keeps ρ from underflowing.
+        return _HIGHEST * (np.tanh(free) if self.regular else np.exp(-1 / (np.exp(free) + 0.005)))
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho": np.sign(params[0]) * abs(params[0]) ** (1 / self.gap)}
