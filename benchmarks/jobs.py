@@ -14,7 +14,9 @@ FORMULA, SPLINE = "y ~ x1 + x2 + s(z)", "y ~ x1 + x2 + bs(z, df=10)"
 
 def simulate(response, n_clusters, size):
     """The paper's design; a binary response has a random intercept of variance 1."""
-    design = Design(n_clusters, (size, size), response=response, intercept=-float(response != "normal"))
+    design = Design(
+        n_clusters, (size, size), response=response, intercept=-float(response != "normal")
+    )
     return design.draw(np.random.default_rng(1))[["cluster", "visit", "x1", "x2", "z", "y"]]
 
 

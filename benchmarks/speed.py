@@ -37,10 +37,14 @@ def _run(command):
 
 def measure(job, rows, repeats, response="normal", size=6):
     if job not in _R_PEERS:
-        return _run([sys.executable, "-m", "benchmarks.jobs", job, response, rows // size, size, repeats])
+        return _run(
+            [sys.executable, "-m", "benchmarks.jobs", job, response, rows // size, size, repeats]
+        )
     with tempfile.TemporaryDirectory() as folder:
         simulate(response, rows // size, size).to_csv(path := Path(folder, "data.csv"))
-        return _run(["Rscript", Path(__file__).with_name("peers.R"), _R_PEERS[job][0], path, repeats])
+        return _run(
+            ["Rscript", Path(__file__).with_name("peers.R"), _R_PEERS[job][0], path, repeats]
+        )
 
 
 def _installed(peer):
@@ -55,10 +59,18 @@ def peers():
     for label, job, rows, peer, target in _RACES:
         response = "mixed binary" if "logistic" in job else "normal"
         ours, memory = measure(job, rows, 9, response)
-        row = {"Job": label, "Rows": f"{rows:,}", "Ours": f"{ours:.3f} s, {memory:.0f} MB", "Peer": peer}
+        row = {
+            "Job": label,
+            "Rows": f"{rows:,}",
+            "Ours": f"{ours:.3f} s, {memory:.0f} MB",
+            "Peer": peer,
+        }
         if _installed(peer):
-            theirs, memory = measure(peer, rows, 9 if rows < 1000 else 5, response)
-            row |= {"Peer's fit": f"{theirs:.2f} s, {memory:.0f} MB", "Peer ÷ ours": f"{theirs / ours:.2f}"}
+            theirs, memory = measure(peer, rows, 9 if rows < 1000 else 3, response)
+            row |= {
+                "Peer's fit": f"{theirs:.2f} s, {memory:.0f} MB",
+                "Peer ÷ ours": f"{theirs / ours:.2f}",
+            }
         else:
             row |= {"Peer's fit": "not installed", "Peer ÷ ours": ""}
         table.append({**row, "Target": target})
@@ -101,7 +113,14 @@ def large_clusters():
 
 def grid():
     seconds, peak = measure("grid", 600_000, 1)
-    return [{"Estimates": "50 × 20", "Rows": "600,000", "Seconds": f"{seconds:.0f}", "Process peak MB": f"{peak:.0f}"}]
+    return [
+        {
+            "Estimates": "50 × 20",
+            "Rows": "600,000",
+            "Seconds": f"{seconds:.0f}",
+            "Process peak MB": f"{peak:.0f}",
+        }
+    ]
 
 
 if __name__ == "__main__":

@@ -18,7 +18,9 @@ def report(page, name, rows, write):
     print(f"\n{name}\n{table}", flush=True)
     if write:
         pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        text, found = re.subn(pattern, lambda _: table + "\n", (DOCS / page).read_text(), flags=re.S)
+        text, found = re.subn(
+            pattern, lambda _: table + "\n", (DOCS / page).read_text(), flags=re.S
+        )
         if found != 1:
             raise SystemExit(f"docs/{page} has no place for the table {name!r}.")
         (DOCS / page).write_text(text)

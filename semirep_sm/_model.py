@@ -237,7 +237,8 @@ def _check_roles(roles: dict[str, str], recipe: Recipe) -> None:
     name, needs = recipe.correlation.name, recipe.correlation.needs
     if needs is not None and needs not in roles:
         raise InputError(
-            f"cov_struct={name!r} needs {needs}=, the column that gives each row's {needs.removesuffix('s')}."
+            f"cov_struct={name!r} needs {needs}=, "
+            f"the column that gives each row's {needs.removesuffix('s')}."
         )
     if "subgroups" in roles and needs != "subgroups":
         raise InputError(

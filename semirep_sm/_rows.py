@@ -83,7 +83,7 @@ class Rows:
     position: Array  #: where each row stands in ``frame``
     exog: Array  #: ``(columns, rows)``
     z: tuple[Array, ...] = ()  #: the argument of each smooth
-    by: tuple[Array | None, ...] = ()  #: what multiplies each smooth
+    by: tuple[Any, ...] = ()  #: what multiplies each smooth, or None
     # The rest are None where the model has no use for them.
     y: Any = None  #: NaN where the response is missing
     trials: Any = None
@@ -154,6 +154,8 @@ class Layout:
     intercept: int | None  #: its place among the columns
     carrier: int | None  #: the smooth that takes the intercept's place in the fit
     centred: tuple[bool, ...]  #: smooths whose level another term holds
+    #: For a varying coefficient ``s(z, by=x)``, the plain ``s(z)`` beside it, if there is one.
+    partners: dict[int, int]
 
     def find_smooth(self, name: Any) -> int:
         """The curve that a term, or a variable with only one curve, names."""

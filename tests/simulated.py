@@ -18,7 +18,9 @@ def clustered(rng, n=80, sizes=(2, 6)):
     count = len(cluster)
     visit = np.concatenate([np.sort(rng.permutation(sizes.max())[:size]) for size in sizes])
     x, z = rng.normal(size=count), rng.random(count)
-    effect = 0.6 * rng.normal(size=n)[cluster] + 0.3 * rng.normal(size=2 * n)[2 * cluster + visit % 2]
+    effect = (
+        0.6 * rng.normal(size=n)[cluster] + 0.3 * rng.normal(size=2 * n)[2 * cluster + visit % 2]
+    )
     eta = 0.4 * x + 0.7 * np.sin(5 * z) + effect
     trials = rng.integers(2, 9, count)
     successes = rng.binomial(trials, special.expit(eta))

@@ -21,7 +21,9 @@ def test_the_closed_form_tracks_leaving_each_cluster_out():
     def left_out(h):
         total = 0
         for label, part in data.groupby("cluster"):
-            rest = srm.gls(FORMULA, data[data["cluster"] != label], groups="cluster").fit(bandwidth=h)
+            rest = srm.gls(FORMULA, data[data["cluster"] != label], groups="cluster").fit(
+                bandwidth=h
+            )
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "s\\(z\\) is evaluated outside")
                 resid = part["y"] - rest.predict(part)
@@ -35,7 +37,9 @@ def test_the_closed_form_tracks_leaving_each_cluster_out():
 def test_summaries_use_the_undersmoothed_companion(hemoglobin_fit):
     companion = hemoglobin_fit.undersmoothed
     assert_allclose(companion.bandwidth, hemoglobin_fit.bandwidth * 68 ** (-2 / 15))
-    assert_allclose(hemoglobin_fit.summary_functional(fn.mean()).estimate, companion.predict().mean())
+    assert_allclose(
+        hemoglobin_fit.summary_functional(fn.mean()).estimate, companion.predict().mean()
+    )
 
 
 def test_a_given_bandwidth_is_used_as_it_is(data):

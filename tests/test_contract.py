@@ -79,6 +79,9 @@ def test_derivatives(name):
     terms = here.aux_terms()
     for j, unit in enumerate(np.eye(len(aux))):
         close(terms.score[j], derivative(lambda t, u=unit: at(0, t * u).loglike))
-        close(terms.information[j], -derivative(lambda t, u=unit: at(0, t * u).aux_terms().score.sum(1)))
+        close(
+            terms.information[j],
+            -derivative(lambda t, u=unit: at(0, t * u).aux_terms().score.sum(1)),
+        )
         if not likelihood.orthogonal:
             close(terms.cross[j], -derivative(lambda t, u=unit: at(0, t * u).score))

@@ -77,12 +77,17 @@ def test_missing_data_estimators(whole_clusters):
     data = clustered(rng, 120)
     chance, luck = special.expit(0.8 + 0.7 * data["x"]), pd.Series(rng.random(len(data)))
     if whole_clusters:
-        chance, luck = chance.groupby(data["id"]).transform("mean"), luck.groupby(data["id"]).transform("first")
+        chance, luck = (
+            chance.groupby(data["id"]).transform("mean"),
+            luck.groupby(data["id"]).transform("first"),
+        )
     data["y"] = data["y"].where(luck < chance)
 
     def summarise(data):
         # Each model is wrong in turn, so that the other's influence matters.
-        right, wrong = (build("gls exchangeable", data, t).fit(bandwidth=0.15) for t in ("x + s(z)", "s(z)"))
+        right, wrong = (
+            build("gls exchangeable", data, t).fit(bandwidth=0.15) for t in ("x + s(z)", "s(z)")
+        )
         return [
             right.summary_imputed(fn.mean()),
             right.summary_doubly_robust(fn.survival(1), "w"),
@@ -93,7 +98,9 @@ def test_missing_data_estimators(whole_clusters):
 
 
 def test_model_based_errors_agree_with_robust_ones_under_the_model():
-    model = srm.gls("y ~ x1 + x2 + s(z)", srm.datasets.simulate_sine(3000, seed=0), groups="cluster")
+    model = srm.gls(
+        "y ~ x1 + x2 + s(z)", srm.datasets.simulate_sine(3000, seed=0), groups="cluster"
+    )
     robust, trusting = (model.fit(cov_type=kind) for kind in ("robust", "model"))
     assert_allclose(trusting.bse, robust.bse, rtol=0.05)
     assert_allclose(trusting.aux_bse, robust.aux_bse, rtol=0.05)
@@ -102,9 +109,13 @@ def test_model_based_errors_agree_with_robust_ones_under_the_model():
     assert not np.allclose(second, first, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("name", ["gee logit exchangeable", "gee logit ar1", "gee logit nested", "lmm", "glmm poisson"])
+@pytest.mark.parametrize(
+    "name", ["gee logit exchangeable", "gee logit ar1", "gee logit nested", "lmm", "glmm poisson"]
+)
 def test_errors_of_the_other_parameters(name):
     data = clustered(np.random.default_rng(0), 150)
     res = build(name, data, "x").fit()
-    left_out = np.array([build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(150)])
+    left_out = np.array(
+        [build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(150)]
+    )
     assert_allclose(res.aux_bse, np.sqrt(149) * left_out.std(0), rtol=0.15)

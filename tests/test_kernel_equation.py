@@ -28,7 +28,9 @@ def literal_curve(data, response, precision, h, kernel):
     theta = np.zeros(len(values))
     for _ in range(2000):
         # A unit's score is linear in its own θ: at_zero − slope · θ.
-        at_zero = np.array([own @ V @ (response[r] - theta[place[r]] * ~own) for r, V, own, _ in units])
+        at_zero = np.array(
+            [own @ V @ (response[r] - theta[place[r]] * ~own) for r, V, own, _ in units]
+        )
         slope = np.array([own @ V @ own for _, V, own, _ in units])
         updated = np.empty_like(theta)
         for g, z0 in enumerate(values):
@@ -78,7 +80,9 @@ def test_gaussian_fit_solves_the_papers_equations(paper, method, kernel, structu
 
     columns = X if method == "backfit" else X - np.column_stack([smooth(x) for x in X.T])
     resid = y - X @ beta - curve
-    score = sum(columns[r].T @ precision(r) @ resid[r] for r in paper.groupby("id").indices.values())
+    score = sum(
+        columns[r].T @ precision(r) @ resid[r] for r in paper.groupby("id").indices.values()
+    )
     assert_allclose(score, 0, atol=1e-6)
 
 
@@ -136,19 +140,26 @@ def literal_binary_mean(x, z, y, h, mixed):
         beta = optimize.newton(lambda b: (x * score(b * x + theta[place])).sum(), beta)
         eta = beta * x + theta[place]
         if mixed:
-            aux = optimize.minimize_scalar(lambda sd, eta=eta: -glmm_parts(eta, y, sd)[0], bounds=(0, 3)).x
+            aux = optimize.minimize_scalar(
+                lambda sd, eta=eta: -glmm_parts(eta, y, sd)[0], bounds=(0, 3)
+            ).x
         else:
             e = (y - special.expit(eta)) / np.sqrt(special.expit(eta) * special.expit(-eta))
             aux = np.mean(e.sum(1) ** 2 - (e**2).sum(1)) / 30 / np.mean(e**2)
         if np.abs(theta - before).max() < 5e-4:
-            return np.mean(special.expit(eta[..., None] + mixed * aux * NODES) @ WEIGHTS) / WEIGHTS.sum()
+            return (
+                np.mean(special.expit(eta[..., None] + mixed * aux * NODES) @ WEIGHTS)
+                / WEIGHTS.sum()
+            )
     raise AssertionError("the literal iteration did not converge")
 
 
 @pytest.mark.parametrize("mixed", [False, True], ids=["gee", "glmm"])
 def test_logistic_summary_is_near_the_exact_local_equation(mixed):
     x, z, y = binary_design(np.random.default_rng(0))
-    data = pd.DataFrame({"id": np.arange(x.size) // 6, "x": x.ravel(), "z": z.ravel(), "y": y.ravel()})
+    data = pd.DataFrame(
+        {"id": np.arange(x.size) // 6, "x": x.ravel(), "z": z.ravel(), "y": y.ravel()}
+    )
     build, options = (srm.glmm, {}) if mixed else (srm.gee, {"cov_struct": "exchangeable"})
     model = build("y ~ x + s(z)", data, groups="id", family="binomial", **options)
     literal = literal_binary_mean(x, z, y, 0.05, mixed)

@@ -30,12 +30,18 @@ def line(res, variable):
 # The next three tests' figures are published in the vignettes of R's HSAUR 1.3-10.
 @pytest.mark.parametrize("constructor", [srm.gls, srm.glmm])
 def test_btheb_random_intercept(btheb, constructor):
-    model = constructor("bdi ~ treatment + drug + length + month + s(bdi_pre)", btheb, groups="subject")
+    model = constructor(
+        "bdi ~ treatment + drug + length + month + s(bdi_pre)", btheb, groups="subject"
+    )
     res = model.fit(cov_type="model", **STRAIGHT)
     assert_allclose([res.params.iloc[1], res.bse.iloc[1]], [2.37308, 1.66375], atol=1e-5)
     assert_allclose(res.llf, -935.31, atol=0.005)
     aux = res.aux_params
-    variances = aux.iloc[::-1] if constructor is srm.glmm else res.scale * np.array([aux["rho"], 1 - aux["rho"]])
+    variances = (
+        aux.iloc[::-1]
+        if constructor is srm.glmm
+        else res.scale * np.array([aux["rho"], 1 - aux["rho"]])
+    )
     assert_allclose(variances, [48.30, 25.13], atol=0.005)
 
 
@@ -49,7 +55,11 @@ def test_btheb_random_intercept(btheb, constructor):
 def test_btheb_gee(btheb, structure, expected, aux):
     formula = "bdi ~ treatment + drug + length + s(bdi_pre)"
     res = srm.gee(formula, btheb, groups="subject", cov_struct=structure).fit(**STRAIGHT)
-    assert_allclose([res.params.iloc[1], res.bse.iloc[1], res.aux_params[aux[0]]], [*expected, aux[1]], atol=1e-5)
+    assert_allclose(
+        [res.params.iloc[1], res.bse.iloc[1], res.aux_params[aux[0]]],
+        [*expected, aux[1]],
+        atol=1e-5,
+    )
 
 
 def test_epilepsy_gee(epilepsy):
@@ -60,7 +70,9 @@ def test_epilepsy_gee(epilepsy):
 
 
 def test_mixedlm(data):
-    theirs = smf.mixedlm("y ~ x + arm + z", data, groups="id").fit(reml=False, method="bfgs", gtol=1e-7)
+    theirs = smf.mixedlm("y ~ x + arm + z", data, groups="id").fit(
+        reml=False, method="bfgs", gtol=1e-7
+    )
     ours = srm.gls("y ~ x + arm + s(z)", data, groups="id").fit(**STRAIGHT)
     names = ours.params.index[1:]
     assert_allclose(ours.params[names], theirs.params[names], atol=1e-5)
@@ -90,7 +102,9 @@ GEE_FAMILIES = {
 @pytest.mark.parametrize("family", GEE_FAMILIES)
 @pytest.mark.parametrize("structure", ["Independence", "Exchangeable", "Nested", "Unstructured"])
 def test_statsmodels_gee(family, structure):
-    data = clustered(np.random.default_rng(0), 60, (4, 4) if structure == "Unstructured" else (2, 6))
+    data = clustered(
+        np.random.default_rng(0), 60, (4, 4) if structure == "Unstructured" else (2, 6)
+    )
     data["x"] = np.tanh(data["x"])  # keeps the inverse link's means positive
     (response, family), kind = GEE_FAMILIES[family], getattr(sm.cov_struct, structure)
     ours = srm.gee(
@@ -105,7 +119,9 @@ def test_statsmodels_gee(family, structure):
     roles = {"time": data["visit"].to_numpy(), "dep_data": "0 + side"}
     theirs = smf.gee(f"{response} ~ x + z", "id", data, family=family, cov_struct=kind(), **roles)
     theirs = theirs.fit(ctol=1e-9, maxiter=300)
-    assert_allclose([ours.params["x"], ours.bse["x"]], [theirs.params["x"], theirs.bse["x"]], atol=1e-6)
+    assert_allclose(
+        [ours.params["x"], ours.bse["x"]], [theirs.params["x"], theirs.bse["x"]], atol=1e-6
+    )
     assert_allclose(line(ours, "z"), theirs.params[["Intercept", "z"]], atol=1e-6)
     assert_allclose(ours.scale, theirs.scale, rtol=1e-6)
     assert_allclose(ours.resid_pearson, theirs.resid_pearson, atol=1e-5)
@@ -114,15 +130,21 @@ def test_statsmodels_gee(family, structure):
 def test_offset_exposure_and_model_covariance(data):
     options = {"family": F.Poisson(), "cov_struct": sm.cov_struct.Exchangeable()}
     ours = srm.gee("count ~ x + z", data, groups="id", exposure="years", offset="w", **options)
-    theirs = smf.gee("count ~ x + z", "id", data, offset=data["w"] + np.log(data["years"]), **options)
+    theirs = smf.gee(
+        "count ~ x + z", "id", data, offset=data["w"] + np.log(data["years"]), **options
+    )
     res = ours.fit(cov_type="model", small_sample=False)
-    assert_allclose(res.cov_params(), theirs.fit(ctol=1e-9, cov_type="naive").cov_params(), rtol=1e-5)
+    assert_allclose(
+        res.cov_params(), theirs.fit(ctol=1e-9, cov_type="naive").cov_params(), rtol=1e-5
+    )
 
 
 def test_successes_and_failures_equal_the_glm(data):
     ours = srm.gee("cbind(successes, failures) ~ x + z", data, groups="id", family=F.Binomial())
     theirs = smf.glm("successes + failures ~ x + z", data, family=F.Binomial())
-    theirs = theirs.fit(cov_type="cluster", cov_kwds={"groups": data["id"], "use_correction": False})
+    theirs = theirs.fit(
+        cov_type="cluster", cov_kwds={"groups": data["id"], "use_correction": False}
+    )
     res = ours.fit(small_sample=False)
     assert_allclose([res.params, res.bse], [theirs.params, theirs.bse], atol=1e-6)
     assert_allclose(res.resid_deviance, theirs.resid_deviance, atol=1e-6)
@@ -145,7 +167,9 @@ def everything(res):
     return pd.Series(found)
 
 
-@pytest.mark.parametrize("name", [m for m in R_FITS.index.unique("model") if m not in ("sleepstudy", "cbpp")])
+@pytest.mark.parametrize(
+    "name", [m for m in R_FITS.index.unique("model") if m not in ("sleepstudy", "cbpp")]
+)
 def test_lme4_and_nlme_on_simulated_data(name):
     res = build(name, pd.read_csv(FOLDER / "simulated.csv")).fit(cov_type="model", **STRAIGHT)
     found, expected = everything(res), R_FITS[name].drop(["se Intercept", "se z"], errors="ignore")
@@ -175,7 +199,9 @@ def _negative_binomial(y, mean, alpha):
     return stats.nbinom.logpmf(y, 1 / alpha, 1 / (1 + alpha * mean))
 
 
-@pytest.mark.parametrize(("name", "density"), [("glmm gamma", _gamma), ("glmm negative binomial", _negative_binomial)])
+@pytest.mark.parametrize(
+    ("name", "density"), [("glmm gamma", _gamma), ("glmm negative binomial", _negative_binomial)]
+)
 def test_dispersed_mixed_models_maximise_the_integral(data, name, density):
     """lme4 has no true likelihood for these, so it is integrated on a fine grid."""
     res = build(name, data, "x").fit(small_sample=False)
@@ -187,7 +213,9 @@ def test_dispersed_mixed_models_maximise_the_integral(data, name, density):
         return -np.log(np.exp(each) @ stats.norm.pdf(u) * 0.1).sum()
 
     found = np.append(res.params, res.aux_params)
-    best = optimize.minimize(deviance, 1.1 * found, bounds=[(None, None)] * 2 + [(0.01, 5)] * 2, tol=1e-12)
+    best = optimize.minimize(
+        deviance, 1.1 * found, bounds=[(None, None)] * 2 + [(0.01, 5)] * 2, tol=1e-12
+    )
     assert_allclose([*found, res.llf], [*best.x, -best.fun], atol=1e-3)
 
 
@@ -198,7 +226,9 @@ def test_random_slopes_give_the_integral(data):
     values, vectors = np.linalg.eigh([[aux[0], aux[1]], [aux[1], aux[2]]])
     effects = (vectors * np.sqrt(np.abs(values))) @ grid
     mean = np.exp(res.model.exog @ (res.params.to_numpy()[:, None] + effects))
-    each = pd.DataFrame(stats.poisson.logpmf(res.model.endog[:, None], mean)).groupby(data["id"]).sum()
+    each = (
+        pd.DataFrame(stats.poisson.logpmf(res.model.endog[:, None], mean)).groupby(data["id"]).sum()
+    )
     weights = stats.norm.pdf(grid).prod(0) * 0.2**2
     assert_allclose(res.llf, np.log(np.exp(each) @ weights).sum(), atol=1e-4)
     assert_allclose(res.predict(), mean @ weights, rtol=1e-5)
@@ -217,7 +247,9 @@ def test_a_variance_of_zero_is_the_plain_model_with_a_note(data, name):
     # Dealing the sorted responses out in turn makes clusters more alike than chance would.
     data["id"] = data[model.endog_names].rank(method="first") % 60
     res = build(name, data).fit(**STRAIGHT)
-    plain = srm.gee(model.formula, data, groups="id", family=model._recipe.family.name).fit(**STRAIGHT)
+    plain = srm.gee(model.formula, data, groups="id", family=model._recipe.family.name).fit(
+        **STRAIGHT
+    )
     assert res.converged
     assert "variance is zero" in str(res.summary())
     assert_allclose([res.params, res.bse], [plain.params, plain.bse], atol=1e-5)

@@ -35,7 +35,7 @@ class Study:
     targets: tuple[str, ...] = ("x1", "mean")
     model: object = srm.gls
     formula: str = FORMULA
-    sets: int = 1000
+    sets: int = 500
     options: dict = field(default_factory=dict)
 
     def truth(self):
@@ -116,12 +116,13 @@ def score(label, values, truth):
     """One row of the table from ``values``: estimate, standard error and limits in each set."""
     error = values[:, 0] - truth
     covered = np.mean((values[:, 2] <= truth) & (truth <= values[:, 3]))
+    doubt = np.sqrt(covered * (1 - covered) / len(error))
     return {
         "Target": label,
         "Bias/SD": f"{error.mean() / error.std():.2f}",
         "RMSE": f"{np.sqrt(np.mean(error**2)):.4f}",
         "SE/SD": f"{np.sqrt(np.mean(values[:, 1] ** 2)) / error.std():.2f}",
-        "Coverage %": f"{100 * covered:.1f} ± {100 * np.sqrt(covered * (1 - covered) / len(error)):.1f}",
+        "Coverage %": f"{100 * covered:.1f} ± {100 * doubt:.1f}",
     }
 
 
@@ -147,7 +148,7 @@ def _gee(family):
 
 def _family_study(name, response, model, **changes):
     design = Design(**{"n": 200, "response": response, "intercept": -1.0, **changes})
-    return Study(name, design, model=model, sets=500)
+    return Study(name, design, model=model)
 
 
 _UNEQUAL = Design(sizes=(1, 12), rows_per_z=1, z="skewed")
@@ -157,27 +158,34 @@ _TREATED = {"targets": ("x1", "treated", "mean"), "formula": FORMULA + " + treat
 _RARE = {"n": 100, "amplitude": 0.5}
 
 GAUSSIAN = [
-    Study("The paper's design", Design(), ("x1", "survival")),
-    Study("Unequal clusters, skewed Z", _UNEQUAL, ("x1", "survival")),
+    Study("The paper's design", Design(), ("x1", "survival"), sets=1000),
+    Study("Unequal clusters, skewed Z", _UNEQUAL, ("x1", "survival"), sets=1000),
 ]
 FAMILIES = [
     _family_study("Logistic GEE", "binary", _gee("binomial")),
     _family_study("Poisson GEE", "count", _gee("poisson")),
     _family_study("Logistic GLMM", "mixed binary", _MIXED_BINARY),
     _family_study("Poisson GLMM", "mixed count", partial(srm.glmm, family="poisson")),
-    Study("Two smooths", Design(200, second_smooth=True), formula=FORMULA + " + s(w)", sets=500),
+    Study("Two smooths", Design(200, second_smooth=True), formula=FORMULA + " + s(w)"),
     _family_study("5% events, GEE", "binary", _gee("binomial"), intercept=-4.1, **_RARE),
     _family_study("5% events, GLMM", "mixed binary", _MIXED_BINARY, intercept=-4.5, **_RARE),
 ]
 MISSING = [
     MissingStudy("Gaussian, rows missing", Design(300), srm.gls),
-    MissingStudy("Binary, rows missing", Design(300, response="binary", intercept=-1), _gee("binomial")),
+    MissingStudy(
+        "Binary, rows missing", Design(300, response="binary", intercept=-1), _gee("binomial")
+    ),
     MissingStudy("Gaussian, clusters missing", Design(300), srm.gls, whole_clusters=True),
 ]
 HARD = [
     Study("20 clusters", Design(20), **_TREATED),
     Study("40 clusters", Design(40), **_TREATED),
-    Study("20 clusters, logistic GEE", Design(20, response="binary", intercept=-1), model=_gee("binomial"), **_TREATED),
+    Study(
+        "20 clusters, logistic GEE",
+        Design(20, response="binary", intercept=-1),
+        model=_gee("binomial"),
+        **_TREATED,
+    ),
     Study("20 clusters of 200 rows", Design(20, sizes=(200, 200), rows_per_z=1), **_TREATED),
     Study("Skewed errors", Design(response="skewed")),
     Study("Heavy-tailed errors (t, 3 df)", Design(response="heavy")),

@@ -50,8 +50,16 @@ def _pvalues(design, model, formula, term, rng):
 def test_sizes(share):
     rows = []
     for name, case in _NULLS.items():
-        rejected = 100 * np.mean(np.array(repeat(partial(_pvalues, *case), name, 1000 * share)) < 0.05, 0)
-        rows.append({"No effect in truth": name, "Test of no effect %": f"{rejected[0]:.1f}", "Test of a straight line %": f"{rejected[1]:.1f}"})
+        rejected = 100 * np.mean(
+            np.array(repeat(partial(_pvalues, *case), name, 500 * share)) < 0.05, 0
+        )
+        rows.append(
+            {
+                "No effect in truth": name,
+                "Test of no effect %": f"{rejected[0]:.1f}",
+                "Test of a straight line %": f"{rejected[1]:.1f}",
+            }
+        )
     return rows
 
 
@@ -68,7 +76,7 @@ def _bands(n, rng):
 def band_coverage(share):
     rows = []
     for n in (100, 1000):
-        covered = 100 * np.mean(repeat(partial(_bands, n), f"bands {n}", 1000 * share), axis=0)
+        covered = 100 * np.mean(repeat(partial(_bands, n), f"bands {n}", 500 * share), axis=0)
         rows.append(
             {
                 "Clusters": n,

@@ -60,7 +60,9 @@ class Design:
     def _correlated(self, rng, frame, draw):
         cluster, noise = frame["cluster"].to_numpy(), draw(len(frame))
         if not self.serial:
-            return np.sqrt(self.rho) * draw(cluster[-1] + 1)[cluster] + np.sqrt(1 - self.rho) * noise
+            return (
+                np.sqrt(self.rho) * draw(cluster[-1] + 1)[cluster] + np.sqrt(1 - self.rho) * noise
+            )
         for visit in range(1, self.sizes[1]):
             rows = np.flatnonzero(frame["visit"] == visit)
             noise[rows] = self.rho * noise[rows - 1] + np.sqrt(1 - self.rho**2) * noise[rows]

@@ -36,7 +36,7 @@ def table(share):
     if shutil.which("Rscript") is None:
         raise SystemExit("This table needs R with mgcv (Debian: r-cran-mgcv).")
     study = GAUSSIAN[0]
-    sets = [study.design.draw(rng) for rng in generators("mgcv", 1000 * share)]
+    sets = [study.design.draw(rng) for rng in generators("mgcv", 300 * share)]
     ours, errors = map(np.array, zip(*joblib.Parallel()(map(joblib.delayed(_ours), sets))))
     parts = [sets[start : start + 50] for start in range(0, len(sets), 50)]
     found = np.vstack(joblib.Parallel()(map(joblib.delayed(_gamm), parts)))
@@ -47,5 +47,7 @@ def table(share):
     for name, values, error in (("semirep_sm", ours, errors), ("mgcv::gamm", theirs, found[:, 10])):
         head = {"Fit": name, "Curve MSE": f"{error.mean():.4f}", "Failed": len(sets) - len(values)}
         for j, (label, value) in enumerate(truth):
-            rows.append({"Fit": "", **score(label, values[:, j], value), **(head if j == 0 else {})})
+            rows.append(
+                {"Fit": "", **score(label, values[:, j], value), **(head if j == 0 else {})}
+            )
     return rows

@@ -28,7 +28,9 @@ def table(share):
         study.model(FORMULA, study.draw(generators(study.name, 1)[0]), groups="cluster").fit()
         for study in MISSING[:2]
     )
-    jobs = [(f"Gaussian, {name}", gaussian.summary_functional, F, {}) for name, F in FUNCTIONALS.items()]
+    jobs = [
+        (f"Gaussian, {name}", gaussian.summary_functional, F, {}) for name, F in FUNCTIONALS.items()
+    ]
     jobs.append(("Logistic GEE, mean", binary.summary_functional, fn.mean(), {}))
     for label, res, names in (
         ("Gaussian", gaussian, ("mean", "survival(2)", "std", "quantile(0.25)")),

@@ -41,7 +41,7 @@ class Design:
 
         self.table = Table(spec, left, right)
         frame = self.table.frame
-        self.response = Response.read(formula.response, frame, scope)
+        self.response = Response.read(formula.response, self.table, scope)
         self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)
         self.re_terms = scope.engine(effects, frame, scope) if effects else None
         self.smooths = build_smooths(formula.smooths, frame, scope)

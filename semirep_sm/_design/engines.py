@@ -149,7 +149,7 @@ class Terms(ABC):
             used = [v for v in self.variables if v in self.names[column]]
             where = ", ".join(f"{v} = {frame[v].iloc[row]}" for v in used)
             raise InputError(
-                f"{self.names[column]} is {matrix[column, row]} where {where or 'it is evaluated'}. "
+                f"{self.names[column]} is {matrix[column, row]} where {where or 'it is used'}. "
                 "Drop or mend those rows, or change the transformation."
             )
         return matrix

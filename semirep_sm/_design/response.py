@@ -9,6 +9,7 @@ from .._errors import InputError, listing
 from .._numeric import Array
 from . import syntax
 from .engines import Expression, Scope, plain_column
+from .table import Table
 
 _EVENTS = {"yes", "y", "true", "t", "1", "positive", "present", "case", "success"}
 
@@ -21,7 +22,8 @@ class Response:
     event: str | None = None  #: the label that counts as 1
 
     @classmethod
-    def read(cls, parts: tuple[str, ...], frame: pd.DataFrame, scope: Scope) -> "Response":
+    def read(cls, parts: tuple[str, ...], table: Table, scope: Scope) -> "Response":
+        frame = table.frame
         if len(parts) == 2:
             return cls._counts(parts, frame, scope)
         text = parts[0]
@@ -30,6 +32,8 @@ class Response:
         name = plain_column(wrapped[0], scope) if wrapped else name
         if name is not None and isinstance(frame[name].dtype, pd.CategoricalDtype):
             return cls._labels(name, frame[name])
+        if name is not None and table.columns[name].kind == "bool":
+            return cls(name, _evaluate(text, frame, scope), event="True")
         return cls(name or text, _evaluate(text, frame, scope))
 
     @classmethod

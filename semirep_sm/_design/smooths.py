@@ -94,7 +94,16 @@ def arrange(
         centred.append(_in_span(level, levels))
         levels += [] if centred[-1] else [level]
     names = tuple(smooth.name for smooth in smooths)
-    return Layout(terms.names, names, intercept, carrier, tuple(centred))
+    partners = {
+        j: k
+        for j, smooth in enumerate(smooths)
+        for k in plain
+        # A by= of two values is like a category: its curve belongs to the rows where it is not 0.
+        if smooth.term.z == smooths[k].term.z
+        and smooth.by
+        and len(np.unique(np.asarray(by[j]))) > 2
+    }
+    return Layout(terms.names, names, intercept, carrier, tuple(centred), partners)
 
 
 def _in_span(target: Array, columns: list[Array]) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from .._numeric import Array
 from .basis import Grid
 from .problem import Point, Problem
-from .scores import ClusterScores, overfit
+from .scores import ClusterScores, Overfit
 from .system import System
 
 _RATIO = 1.35
@@ -50,7 +50,8 @@ def cross_validate(
 ) -> tuple[list[float], dict[int, Search]]:
     """Choose the bandwidths of the ``free`` curves, one at a time, about a pilot fit."""
     bread = System(problem, point, pilot, hold_aux=True).bread
-    meat = ClusterScores.at(point, overfit(problem, point, bread, negligible=0.02)).meat
+    overfit = Overfit.find(problem, point, bread, negligible=0.02)
+    meat = ClusterScores.at(point, overfit.eta if overfit else None).meat
     n_units = max(grid.n_units for grid in problem.basis.grids)
     least_edf = problem.basis.layout.n_linear - 0.5
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -60,6 +61,13 @@ class Grid:
         return self.spread * self.n_units**-0.2
 
 
+def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Units]:
+    return [
+        Units.find(rows.clusters, z, by if by is None else by - by_shift.get(j, 0), exhaustive)
+        for j, (z, by) in enumerate(zip(rows.z, rows.by))
+    ]
+
+
 def _knots(name: str, z: Array, size: int | None, n_smooths: int) -> Array:
     distinct = np.unique(z)
     if len(distinct) < 3:
@@ -76,6 +84,9 @@ class Basis:
     shift: Array
     scale: Array
     grids: tuple[Grid, ...]
+    #: Beside ``s(z)``, the x of ``s(z, by=x)`` is centred while fitting. Otherwise the two curves
+    #: are nearly collinear, and each takes on the other's smoothing bias.
+    by_shift: dict[int, float]
 
     @classmethod
     def build(
@@ -89,9 +100,15 @@ class Basis:
         scale = np.array([np.sqrt(np.mean((x - m) ** 2)) for x, m in zip(rows.exog, shift)])
         # A constant column stays at zero, for the aliasing check to name.
         scale[scale <= 1e-14 * np.abs(shift)] = np.inf
-        units = [Units.find(rows.clusters, z, by, True) for z, by in zip(rows.z, rows.by)]
-        knots = knots or [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
-        basis = cls(layout, shift, scale, tuple(Grid.build(rows, *p) for p in zip(units, knots)))
+        by_shift = {
+            j: float(rows.total(rows.by[j]) / rows.row_weights.sum()) for j in layout.partners
+        }
+        units = _units(rows, by_shift, exhaustive=True)
+        if not knots:
+            own = [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
+            knots = [own[layout.partners.get(j, j)] for j in range(len(own))]
+        grids = tuple(Grid.build(rows, *pair) for pair in zip(units, knots))
+        basis = cls(layout, shift, scale, grids, by_shift)
         return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
 
     @cached_property
@@ -108,7 +125,7 @@ class Basis:
     def blocks(self) -> list[slice]:
         """Where each curve stands among the coefficients."""
         ends = len(self.kept) + np.cumsum([0] + [len(k) for k in self.knots])
-        return [slice(a, b) for a, b in zip(ends, ends[1:])]
+        return [slice(a, b) for a, b in pairwise(ends)]
 
     @property
     def size(self) -> int:
@@ -118,7 +135,16 @@ class Basis:
         exog = rows.exog[self.kept]
         exog -= self.shift[self.kept, None]
         exog /= self.scale[self.kept, None]
-        return ModelMatrix(rows, exog, curves or Curves.at(rows, self.knots))
+        curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
+        return ModelMatrix(rows, exog, curves)
+
+    def _uncentre(self, sign: int = 1) -> Array:
+        """The matrix to coefficients for ``by=`` as the user gave it; its inverse for −1."""
+        matrix = np.eye(self.size)
+        for j, shift in self.by_shift.items():
+            own = self.blocks[j]
+            matrix[self.blocks[self.layout.partners[j]], own] = -sign * shift * matrix[own, own]
+        return matrix
 
     @cached_property
     def to_params(self) -> Array:
@@ -131,7 +157,7 @@ class Basis:
             matrix[layout.intercept, self.blocks[layout.carrier]] = self.grids[
                 layout.carrier
             ].shares
-        return matrix
+        return matrix @ self._uncentre()
 
     def to_curve(self, j: int, z: Array) -> Array:
         """The matrix from the coefficients to curve ``j`` at ``z``, as it is reported."""
@@ -139,15 +165,11 @@ class Basis:
         matrix[:, self.blocks[j]] = grid.interpolation(self.grids[j].knots, z).toarray()
         if j == self.layout.carrier:
             matrix[:, self.blocks[j]] -= self.grids[j].shares
-        return matrix
-
-    def collect_curve(self, j: int, z: Array, values: Array) -> Array:
-        """``values @ to_curve(j, z)``, without forming a matrix as long as the data."""
-        knots = self.grids[j].knots
-        return (grid.interpolation(knots, z).T @ values.T).T @ self.to_curve(j, knots)
+        return matrix @ self._uncentre()
 
     def curves(self, coef: Array) -> list[Array]:
         """Each curve at its knots, as it is reported."""
+        coef = self._uncentre() @ coef
         return [
             coef[block] - (j == self.layout.carrier) * (self.grids[j].shares @ coef[block])
             for j, block in enumerate(self.blocks)
@@ -162,4 +184,4 @@ class Basis:
             curves[self.layout.carrier] = (
                 curves[self.layout.carrier] + params[self.layout.intercept]
             )
-        return np.concatenate([(params * self.scale)[self.kept], *curves])
+        return self._uncentre(-1) @ np.concatenate([(params * self.scale)[self.kept], *curves])

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._likelihoods.information import Information
 from .._numeric import Array, Sparse, cross_product, sparse_rows
-from .._rows import Clusters, Rows
+from .._rows import Clusters
 from .._smoothing.grid import interpolation
 
 
@@ -64,11 +64,6 @@ class Curves:
         self.size = self.interpolation.shape[1]
         # Transposes are views, but making one costs as much as a small product.
         self.to_rows, self.to_knots = self.members.T, self.interpolation.T
-
-    @classmethod
-    def at(cls, rows: Rows, knots: tuple[Array, ...]) -> "Curves":
-        units = [Units.find(rows.clusters, z, by, False) for z, by in zip(rows.z, rows.by)]
-        return cls(rows.clusters, units, knots)
 
     @cached_property
     def _memberships(self) -> Sparse:

@@ -13,7 +13,7 @@ from .._rows import Rows
 from .._threads import single_threaded
 from .basis import Basis
 from .problem import Point, Problem
-from .scores import ClusterScores, overfit
+from .scores import ClusterScores, Overfit
 from .system import System
 
 
@@ -85,14 +85,14 @@ class Fit:
         return System(self.problem, self.point, self.bandwidths, hold_aux=True).bread
 
     @cached_property
-    def _aux_terms(self) -> AuxTerms:
+    def aux_terms(self) -> AuxTerms:
         return self.point.evaluation.aux_terms()
 
     @cached_property
     def bread(self) -> Array:
         if self.point.jointly:
             return System(self.problem, self.point, self.bandwidths).bread
-        return block_diag(self._coef_bread, inverse(positive_definite(self._aux_terms.information)))
+        return block_diag(self._coef_bread, inverse(positive_definite(self.aux_terms.information)))
 
     @cached_property
     def hat(self) -> Array:
@@ -106,18 +106,26 @@ class Fit:
         return self.hat @ self.coef - self.coef
 
     @cached_property
-    def _shift(self) -> Array | None:
+    def debiased_cov(self) -> Array:
+        """`cov` for the coefficients less `smoothing_bias`, which is itself estimated."""
+        correct = block_diag(2 * np.eye(len(self.hat)) - self.hat, np.eye(len(self.aux)))
+        return correct @ self.cov @ correct.T
+
+    @cached_property
+    def overfit(self) -> Overfit | None:
         if not self.problem.options.small_sample:
             return None
-        return overfit(self.problem, self.point, self._coef_bread)
+        return Overfit.find(self.problem, self.point, self._coef_bread)
 
     @cached_property
     def aux(self) -> Array:
         """The other parameters, with the scale freed of its small-sample bias if asked."""
-        if not self.likelihood.orthogonal or self._shift is None:
+        if not self.likelihood.orthogonal or self.overfit is None:
             return self.point.aux
         excess = self._excess_spread() if self.problem.for_summaries else 0.0
-        return self.likelihood.debias(self.rows, self.point.eta, self.point.aux, self._shift, excess)
+        return self.likelihood.debias(
+            self.rows, self.point.eta, self.point.aux, self.overfit.eta, excess
+        )
 
     def _excess_spread(self) -> float:
         """How much more the fitted predictor varies than the true one.
@@ -134,7 +142,9 @@ class Fit:
 
     @cached_property
     def scores(self) -> ClusterScores:
-        return ClusterScores.at(self.point, self._shift, self._aux_terms.score)
+        return ClusterScores.at(
+            self.point, self.overfit.eta if self.overfit else None, self.aux_terms.score
+        )
 
     @cached_property
     def meat(self) -> Array:
@@ -143,7 +153,7 @@ class Fit:
             return self.scores.meat
         if self.point.jointly:
             return self.point.information
-        terms, scale = self._aux_terms, self.likelihood.scale
+        terms, scale = self.aux_terms, self.likelihood.scale
         own = terms.information if self.likelihood.is_likelihood else terms.score @ terms.score.T
         return block_diag(self.point.information * scale(self.aux) / scale(self.point.aux), own)
 

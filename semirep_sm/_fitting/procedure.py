@@ -92,7 +92,9 @@ def _pilot(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Point
     """A rough solution, which has only to supply weights and residuals."""
     tol, maxiter = np.clip(len(problem.rows) / 3e4, 0.01, 20), problem.options.maxiter
     # Under too coarse a quadrature rule the steps crawl.
-    return solve(problem, point, bandwidths, tol, min(maxiter, 15) if problem.likelihood.finer() else maxiter).point
+    return solve(
+        problem, point, bandwidths, tol, min(maxiter, 15) if problem.likelihood.finer() else maxiter
+    ).point
 
 
 def _anchor(problem: Problem, point: Point) -> Problem:

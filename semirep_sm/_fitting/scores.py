@@ -14,29 +14,37 @@ _NEGLIGIBLE_LEVERAGE = 0.002
 _SERIES = (1 / 2, 3 / 8, 5 / 16)
 
 
-def overfit(
-    problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
-) -> Array | None:
-    """How far each predictor must move back to turn residuals into ``(I − Hᵢᵢ)^(−1/2) rᵢ``.
+@dataclass(frozen=True, eq=False)
+class Overfit:
+    """How far the fit must back away from a cluster to leave residuals ``(I − Hᵢᵢ)^(−1/2) rᵢ``."""
 
-    ``bread`` is that of the coefficients alone. None means that no cluster needs it.
-    """
-    matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
-    edf = np.sum(bread * point.information[:size, :size])
-    leverage = np.maximum(problem.leverage, edf / len(problem.leverage))
-    chosen = np.flatnonzero(leverage > negligible)
-    if not len(chosen):
-        return None
-    p, shift, term = matrix.n_columns, np.zeros(len(point.eta)), None
-    everyone = len(chosen) == len(leverage)
-    for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
-        score = point.evaluation.score if term is None else information @ term
-        dense, curves = matrix.by_cluster(score)
-        moves = (curves if everyone else curves[chosen]) @ bread[:, p:].T
-        moves += dense[:, chosen].T @ bread[:, :p].T
-        term = matrix.within_clusters(chosen, moves)
-        shift += coefficient * term
-    return shift
+    clusters: Array  #: those for which it matters
+    coefs: Array  #: the move in the coefficients, for each of them
+    eta: Array  #: the move in each row's predictor
+
+    @classmethod
+    def find(
+        cls, problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
+    ) -> "Overfit | None":
+        """``bread`` is that of the coefficients alone. None means that no cluster needs it."""
+        matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
+        edf = np.sum(bread * point.information[:size, :size])
+        leverage = np.maximum(problem.leverage, edf / len(problem.leverage))
+        chosen = np.flatnonzero(leverage > negligible)
+        if not len(chosen):
+            return None
+        p, term = matrix.n_columns, None
+        coefs, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
+        for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
+            dense, curves = matrix.by_cluster(
+                point.evaluation.score if term is None else information @ term
+            )
+            moves = (curves if len(chosen) == len(leverage) else curves[chosen]) @ bread[:, p:].T
+            moves += dense[:, chosen].T @ bread[:, :p].T
+            term = matrix.within_clusters(chosen, moves)
+            coefs += coefficient * moves
+            eta += coefficient * term
+        return cls(chosen, coefs, eta)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from scipy import stats
 from .._numeric import Array
 from .._threads import single_threaded
 from .fit import Fit
+from .scores import ClusterScores
 from .system import System
 
 
@@ -18,10 +19,22 @@ def smooth_pvalues(fit: Fit, j: int) -> tuple[float, float]:
     Under either null the smoother has no bias.
     """
     basis, grid, block = fit.basis, fit.basis.grids[j], fit.basis.blocks[j]
-    bandwidths = list(fit.bandwidths)
-    bandwidths[j] = grid.rule_of_thumb
-    step, bread = System(fit.problem, fit.point, bandwidths).linearisation
-    meat = fit.meat[: len(step), : len(step)]
+
+    # This curve would otherwise pick up the bias of the others.
+    others = [h / 2 for h in fit.bandwidths]
+
+    def linearised(bandwidth: float) -> tuple[Array, Array]:
+        bandwidths = [*others[:j], bandwidth, *others[j + 1 :]]
+        return System(fit.problem, fit.point, bandwidths).linearisation
+
+    step, bread = linearised(grid.rule_of_thumb)
+    meat = fit.meat
+    if fit.problem.options.cov_type == "robust":
+        # As in a score test, residuals are about the null: a flexible fit shrinks sparse ones.
+        shift = fit.problem.matrix @ -linearised(np.inf)[0][: basis.size]
+        shift += fit.overfit.eta if fit.overfit else 0
+        meat = ClusterScores.at(fit.point, shift, fit.aux_terms.score).meat
+    meat = meat[: len(step), : len(step)]
     root = np.sqrt(fit.point.mass(block))
     curve, loadings = root * (fit.coef[block] + step[block]), root[:, None] * bread[block]
     cov = loadings @ meat @ loadings.T

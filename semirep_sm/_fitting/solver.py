@@ -17,7 +17,9 @@ class Solution:
     iterations: int
 
 
-def solve(problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int) -> Solution:
+def solve(
+    problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int
+) -> Solution:
     """Iterate until a step is shorter than ``tol`` standard errors."""
     stepper: _Accelerated | _Leashed = _Accelerated()
     lengths: list[float] = []

@@ -89,7 +89,7 @@ class StraightLine:
         for _ in range(150):
             eta = self._eta(safe + step)
             resid, slope = family.standardise(rows, eta)
-            misfit = resid @ resid
+            misfit = float(resid @ resid)
             if not misfit < 10 * lowest + len(rows) * family.fixed_scale:
                 step = step / 2
                 continue

@@ -88,7 +88,7 @@ class System:
 
     @cached_property
     def linearisation(self) -> tuple[Array, Array]:
-        """The Newton step, and ``Ω``: the estimate moves by ``Ω u`` when the score does by ``u``."""
+        """The Newton step, and ``Ω``: a score of ``u`` moves the estimate by ``Ωu``."""
         total = len(self.score)
         right = np.zeros((len(self._smoother), total + 1))
         right[:, self.curves], right[:, total] = self._smoother, self._residual

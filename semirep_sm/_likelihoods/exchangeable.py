@@ -79,7 +79,9 @@ class Exchangeable(Correlation):
         rho, clusters = params[0], rows.clusters
         loading = np.sqrt(abs(rho) / (1 - rho) / (1 + (clusters.sizes - 1) * rho))
         diagonal = np.full(len(rows), 1 / (1 - rho))
-        return Information.of_low_rank(diagonal, clusters, clusters.expand(loading)[None], -np.sign(rho))
+        return Information.of_low_rank(
+            diagonal, clusters, clusters.expand(loading)[None], -np.sign(rho)
+        )
 
     @staticmethod
     def _squares(rows: Rows, resid: Array) -> tuple[Array, Array]:
@@ -102,7 +104,9 @@ class Exchangeable(Correlation):
     def total_deviance(self, rows: Rows, resid: Array) -> Deviance:
         """Clusters of one size are pooled first."""
         sizes, weights = rows.clusters.sizes, rows.cluster_weights
-        pooled = np.array([np.bincount(sizes, weights * v) for v in (1, *self._squares(rows, resid))])
+        pooled = np.array(
+            [np.bincount(sizes, weights * v) for v in (1, *self._squares(rows, resid))]
+        )
         present = np.flatnonzero(pooled[0])
         by_size = self._deviance(present - 1.0, *pooled[:, present])
         return lambda params: by_size(params).sum(1)

@@ -121,7 +121,8 @@ class Family:
         return cls(record["name"], link, **record["options"])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Family, **self.options), (self.name, self.link)
+        options: dict[str, Any] = self.options
+        return functools.partial(Family, **options), (self.name, self.link)
 
     def __str__(self) -> str:
         options = "".join(f", {key}={value:g}" for key, value in self.options.items())

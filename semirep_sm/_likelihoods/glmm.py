@@ -80,7 +80,7 @@ class GLMM(Contract):
         clusters, loadings = rows.clusters, self.effects.loadings(rows, factor)
         products, identity = loadings[:, None] * loadings, np.eye(self.dimension)[:, :, None]
         modes = np.zeros((self.dimension, clusters.n)) if start is None else start
-        radius = np.full(clusters.n, 2 / max(np.linalg.norm(factor), 0.1))
+        radius = np.full(clusters.n, 2 / max(float(np.linalg.norm(factor)), 0.1))
         previous = np.zeros_like(modes)
         for _ in range(100):
             shifted = eta + (loadings * clusters.expand(modes)).sum(0)
@@ -211,7 +211,7 @@ class _Posterior:
     def aux_terms(self, weight: Array, information: Information) -> AuxTerms:
         """``weight`` is the conditional information times the posterior chance of each node."""
         clusters, weights = self.rows.clusters, self.rows.cluster_weights
-        entries = list(zip(*self.model.effects.entries))
+        entries = np.transpose(self.model.effects.entries).tolist()
         size = len(entries) + len(self.extra)
         scores = np.empty((size, *self.chance.shape))
         cross, total = np.empty((size, len(self.rows))), np.zeros((size, size))

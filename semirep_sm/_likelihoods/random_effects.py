@@ -28,7 +28,7 @@ class RandomEffects(Structure):
 
     def prepare(self, population: Rows) -> Self:
         prepared, z = copy.copy(self), population.re_exog
-        root = np.linalg.qr(z.T, mode="r").T / np.sqrt(len(population))
+        root = np.transpose(np.linalg.qr(z.T, mode="r")) / np.sqrt(len(population))
         size = np.abs(np.diag(root))
         if len(size) < len(z) or np.any(size <= 1e-10 * np.sqrt(np.mean(z**2, axis=1))):
             raise InputError(

@@ -28,7 +28,7 @@ class Recipe:
     def of_user(cls, likelihood: Any) -> "Recipe":
         if not isinstance(likelihood, Likelihood):
             raise InputTypeError(
-                f"likelihood must be an instance of a subclass of srm.Likelihood, not {likelihood!r}."
+                f"likelihood must be an srm.Likelihood instance, not {likelihood!r}."
             )
         return cls("own", own=likelihood)
 

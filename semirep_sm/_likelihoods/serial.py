@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -96,10 +96,10 @@ class Autoregressive(Correlation):
             rows, products, clusters.sizes - 1, clusters.sum(resid**2), ddof, ddof
         )
         shares = np.bincount(codes, rows.row_weights)[:-1]
-        shares /= shares.sum()
+        shares = shares / shares.sum()
 
         def excess(rho: float) -> float:
-            return shares @ rho**lags - target
+            return float(shares @ rho**lags - target)
 
         low = -0.99 if self.regular and target < 0 else 0.0
         if not excess(low) < 0 < excess(0.9999):
@@ -174,7 +174,7 @@ class Unstructured(Correlation):
             return np.full_like(padded, np.nan), np.full(len(padded), np.nan)
         return np.linalg.inv(padded) * both, np.linalg.slogdet(padded)[1]
 
-    def _solve(self, rows: Rows, inverses: Array, table: Array) -> Array:
+    def _solve(self, rows: Rows, inverses: Array, table: Array) -> Any:
         which = self._layout(rows)[2]
         return sum(inverses[which, j] * table[:, j, None] for j in range(len(self.times)))
 

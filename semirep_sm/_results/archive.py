@@ -92,5 +92,6 @@ def _check_version(path: Any, header: dict[str, Any]) -> None:
     if header["version"] > VERSION:
         raise InputError(
             f"{str(path)!r} has format version {header['version']}, from semirep_sm "
-            f"{header['written_by']}; this release reads up to version {VERSION}. Upgrade semirep_sm."
+            f"{header['written_by']}; this release reads up to version {VERSION}. "
+            "Upgrade semirep_sm."
         )

@@ -98,7 +98,7 @@ class Coefficients(LikelihoodModelResults):
         )
         pattern = rf"(?<![\w.])(?:{'|'.join(patterns)})(?![\w.\[])"
         coded = re.sub(pattern, lambda match: codes["".join(match[0].split())], text)
-        for name in syntax.names(coded):
+        for name in syntax.names(coded.replace("=", "+")):
             if name.text not in codes.values():
                 raise InputError(
                     f"The hypothesis {text!r} uses {name.text!r}, which is not a coefficient. "
@@ -113,7 +113,7 @@ class Coefficients(LikelihoodModelResults):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test linear hypotheses one at a time, given as text such as ``"a = b"`` or as a matrix."""
+        """Test linear hypotheses one at a time, given as a matrix or as text: ``"a = b"``."""
         return self._plain.t_test(self._constraints(r_matrix), cov_p=cov_p, use_t=use_t)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
@@ -162,7 +162,11 @@ class Coefficients(LikelihoodModelResults):
         tests += extra_constraints or []
         found = [self.wald_test(constraint) for _, constraint in tests]
         rows = [
-            (t.statistic, float(t.pvalue), *([int(t.df_num)] * self.use_t), int(t.df_denom))
+            (
+                t.statistic,
+                float(t.pvalue),
+                *map(int, (t.df_num, t.df_denom) if self.use_t else [t.df_denom]),
+            )
             for t in found
         ]
         columns = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t

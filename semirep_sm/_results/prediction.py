@@ -1,7 +1,7 @@
 """Predictions and curves, with their intervals."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,21 @@ from .._summaries.uncertainty import critical_values
 _CHUNK_VALUES = 5_000_000
 
 
+def _sd(gradients: Array, cov: Array) -> Array:
+    return np.sqrt(np.maximum(np.sum(gradients @ cov * gradients, axis=1), 0))
+
+
 def curve_frame(fit: Fit, j: int, z: Array, alpha: float) -> pd.DataFrame:
     """A cross-validated curve's bias is as large as its noise, so the bands allow for both."""
-    matrix = fit.basis.to_curve(j, z)
-    loadings = matrix @ fit.coef_cov
-    estimate, variance = matrix @ fit.coef, np.maximum(np.sum(loadings * matrix, axis=1), 0)
-    error = np.sqrt(variance + (matrix @ fit.smoothing_bias) ** 2)
-    knots = fit.basis.to_curve(j, fit.basis.knots[j])
+    matrix, knots = (fit.basis.to_curve(j, at) for at in (z, fit.basis.knots[j]))
+    estimate, debiased = matrix @ fit.coef, fit.debiased_cov[: len(fit.coef), : len(fit.coef)]
+    error = np.hypot(_sd(matrix, debiased), matrix @ fit.smoothing_bias)
     pointwise = error * critical_values(alpha, fit.df)
-    band = error * critical_values(alpha, fit.df, knots @ fit.coef_cov @ knots.T)
+    band = error * critical_values(alpha, fit.df, knots @ debiased @ knots.T)
     return pd.DataFrame(
         {
             "estimate": estimate,
-            "se": np.sqrt(variance),
+            "se": _sd(matrix, fit.coef_cov),
             "lower": estimate - pointwise,
             "upper": estimate + pointwise,
             "lower_simultaneous": estimate - band,
@@ -60,22 +62,23 @@ class Prediction:
         return eta if self._linear else self._fit.likelihood.marginal(self._rows, eta, aux).mean()
 
     @cached_property
-    def _errors(self) -> tuple[Array, Array, Array]:
-        """The mean's slope in the predictor, its standard error, and the predictor's bias."""
+    def _errors(self) -> tuple[Array, Array]:
+        """The mean's standard error, and the predictor's error with its bias allowed for."""
         fit, eta, size = self._fit, self._eta, len(self._fit.coef)
         slope = slope_by_row(lambda move: self._mean(eta + move, fit.aux), fit)
-        which = fit.likelihood.marginal_aux(fit.aux)
-        in_aux = np.reshape(
-            list(slopes_in_aux(lambda a: self._mean(eta, a), fit, which).values()), (-1, len(eta))
-        ).T
-        used = np.r_[0:size, size + np.array(which, dtype=int)]
-        matrix, cov = fit.basis.matrix(self._rows).explicit(), fit.cov[np.ix_(used, used)]
-        variance, length = np.empty(len(eta)), max(_CHUNK_VALUES // len(used), 1)
+        in_aux = slopes_in_aux(partial(self._mean, eta), fit, fit.likelihood.marginal_aux(fit.aux))
+        used = [*range(size), *(size + j for j in in_aux)]
+        covs = [cov[np.ix_(used, used)] for cov in (fit.cov, fit.debiased_cov)]
+        matrix = fit.basis.matrix(self._rows).explicit()
+        sd, length = np.empty((2, len(eta))), max(_CHUNK_VALUES // len(used), 1)
         for start in range(0, len(eta), length):
             part = slice(start, start + length)
-            gradient = np.hstack([matrix[part].toarray() * slope[part, None], in_aux[part]])
-            variance[part] = np.sum(gradient @ cov * gradient, axis=1)
-        return slope, np.sqrt(np.maximum(variance, 0)), matrix @ fit.smoothing_bias
+            in_coef = matrix[part].toarray() * slope[part, None]
+            gradients = np.column_stack([in_coef, *(column[part] for column in in_aux.values())])
+            sd[:, part] = [_sd(gradients, cov) for cov in covs]
+        return sd[0], np.hypot(
+            sd[1] / np.maximum(np.abs(slope), 1e-300), matrix @ fit.smoothing_bias
+        )
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -85,14 +88,12 @@ class Prediction:
     @property
     def se_mean(self) -> pd.Series:
         """Their standard errors, which include those of any variance parameters."""
-        return self._series(self._errors[1])
+        return self._series(self._errors[0])
 
     @checked_call
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals for the means, formed on the predictor's scale and allowing for smoothing bias."""
-        slope, se, bias = self._errors
-        error = np.hypot(se / np.maximum(np.abs(slope), 1e-300), bias)
-        half = error * critical_values(check_fraction("alpha", alpha), self._fit.df)
+        """Intervals for the means, formed on the predictor's scale and allowing for its bias."""
+        half = self._errors[1] * critical_values(check_fraction("alpha", alpha), self._fit.df)
         ends = np.sort(
             [self._mean(self._eta + side * half, self._fit.aux) for side in (-1, 1)], axis=0
         )

@@ -180,7 +180,7 @@ class SemiparametricResults(Summarising, Coefficients):
         )
 
     def smooth_tests(self) -> pd.DataFrame:
-        """For each curve: its bandwidth, `edf`, and p-values for no effect and for a straight line."""
+        """Each curve's bandwidth, `edf`, and p-values for no effect and for a straight line."""
         pvalues = np.reshape(
             [smooth_pvalues(self._fit, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
         )

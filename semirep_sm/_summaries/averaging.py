@@ -1,21 +1,20 @@
 """The average of a function over a population, with the three terms of Theorem 2.1."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._fitting.fit import Fit
-from .._fitting.curves import Curves
-from .._fitting.matrix import ModelMatrix
 from .._likelihoods.distributions import Distribution, Mixture, Normal
 from .._numeric import Array
 from .._rows import Rows
 from .differences import slope_by_position, slope_by_row, slopes_in_aux
 from .missing import Blend
+from .scenario import Scenario, Subgroup
+from .sensitivity import Sensitivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,25 +39,6 @@ class Estimate:
         return cls(np.atleast_1d(value), *np.empty((2, np.size(value), 0)))
 
 
-@dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """A function's values in each row, and its partial derivatives; all ``(k, rows)``."""
-
-    value: Array
-    eta: Array | None = None
-    aux: dict[int, Array] = field(default_factory=dict)
-    params: dict[int, Array] = field(default_factory=dict)
-    smooths: dict[int, Array] = field(default_factory=dict)
-
-    def where(self, keep: Array) -> "Sensitivity":
-        parts = (
-            {j: d[:, keep] for j, d in by.items()} for by in (self.aux, self.params, self.smooths)
-        )
-        return Sensitivity(
-            self.value[:, keep], None if self.eta is None else self.eta[:, keep], *parts
-        )
-
-
 @dataclass(frozen=True)
 class Moment:
     """``E g(Y)``: as the model gives it for each row, and as ``g`` of an observed response."""
@@ -74,58 +54,6 @@ class Moment:
         if side > 0:
             return cls(lambda law: law.sf(c), lambda y: y > c, (c, side))
         return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side))
-
-
-class Subgroup:
-    """The rows that one estimate averages over, and the weight of each."""
-
-    def __init__(self, fit: Fit, population: Rows, keep: Array | None, weighting: str) -> None:
-        self.fit, self.keep, self.n_population = fit, keep, population.clusters.n
-        self.rows, self.members = self.take(population)
-        self.weighting = weighting
-        self._population = population
-
-    def take(self, population: Rows) -> tuple[Rows, Any]:
-        return (population, slice(None)) if self.keep is None else population.where(self.keep)
-
-    @cached_property
-    def responders(self) -> Any:
-        """The population's clusters that took part in the fit."""
-        if self.n_population == self.fit.rows.clusters.n:
-            return slice(None)
-        return np.flatnonzero(self._population.clusters.sum(~np.isnan(self._population.y)))
-
-    def weights(self, by_cluster: bool = False) -> Array:
-        clusters, weights = self.rows.clusters, self.rows.cluster_weights
-        if by_cluster or self.weighting == "cluster":
-            weights = weights / clusters.sizes
-        return clusters.expand(weights / (weights @ clusters.sizes))
-
-    @cached_property
-    def _matrix(self) -> ModelMatrix:
-        fit = self.fit
-        return fit.problem.matrix if self.rows is fit.rows else fit.basis.matrix(self.rows)
-
-    def matrix(self, scenario: Rows) -> ModelMatrix:
-        """For these rows under a scenario, sharing whatever the scenario leaves alone."""
-        before = self._population
-        if scenario is before:
-            return self._matrix
-        same = all(a is b for a, b in zip(scenario.z + scenario.by, before.z + before.by))
-        curves: Curves | None = self._matrix.curves if same else None
-        return self.fit.basis.matrix(self.take(scenario)[0], curves)
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """The population under one setting of ``at``."""
-
-    rows: Rows
-    #: For a slope: the same with the variable raised, then lowered, by ``step``.
-    moved: tuple[Rows, ...] = ()
-    step: float = 0.0
-    #: Work on the whole population that the subgroups share.
-    shared: dict[str, Any] = field(default_factory=dict)
 
 
 class Averager:
@@ -174,8 +102,8 @@ class Averager:
         if self.law.homogeneous and (moment.costly or isinstance(self.law, Mixture)):
             span = np.ptp(self.eta)
             # The table must be much finer than the noise in a response, which blurs any kink.
-            size = int(max(20 * span / min(self.fit.eta_unit, np.std(self.eta) + 1e-300), 65))
-            if 0 < span and 3 * size < len(self.eta):
+            size = int(max(10 * span / min(self.fit.eta_unit, np.std(self.eta) + 1e-300), 65))
+            if span > 0 and 2 * size < len(self.eta):
                 knots = np.linspace(0, span, size)
 
                 def tabulated(eta: Array, aux: Array) -> Array:
@@ -266,24 +194,23 @@ class Averager:
         if not self.derivatives:
             return Estimate.bare(value)
         deviations = clusters.sum((values - value[:, None]) * weights)
+        gradient = found.gradient(self.fit, self.matrix, model_weights)
+        if (overfit := self.subgroup.overfit) is not None:
+            # What the residuals gain from the small-sample correction, the fitted values lose.
+            chosen, moves = overfit
+            shift = found.shift(self.fit, self.matrix, chosen, moves, self._eta_overfit)
+            deviations -= clusters.sum(shift * model_weights)
+            common = gradient[:, : moves.shape[1]] @ moves.T
+            deviations[:, chosen] += clusters.sum(weights)[chosen] * common
         if self.fit.problem.options.small_sample and clusters.n > 1:
             deviations *= np.sqrt(clusters.n / (clusters.n - 1))
         own[:, self.subgroup.members] += deviations
-        return Estimate(value, own, self._gradient(found, model_weights))
+        return Estimate(value, own, gradient)
 
-    def _gradient(self, found: Sensitivity, weights: Array) -> Array:
-        basis = self.fit.basis
-        gradient = np.zeros((len(found.value), basis.size + len(self.fit.aux)))
-        coef = gradient[:, : basis.size]
-        for k, slope in enumerate(() if found.eta is None else found.eta):
-            coef[k] = self.matrix.collect(slope * weights)
-        for j, slope in found.aux.items():
-            gradient[:, basis.size + j] = slope @ weights
-        for j, slope in found.params.items():
-            coef += np.outer(slope @ weights, basis.to_params[j])
-        for j, slope in found.smooths.items():
-            coef += basis.collect_curve(j, self.rows.z[j], slope * weights)
-        return gradient
+    @cached_property
+    def _eta_overfit(self) -> Array:
+        assert self.subgroup.overfit is not None
+        return self.matrix.within_clusters(*self.subgroup.overfit)
 
     def influence(self, estimate: Estimate) -> Array:
         """All three terms of Theorem 2.1, ``(k, clusters)``."""

@@ -67,7 +67,7 @@ class _Replicator:
         fit = refit(self.snapshot, self.likelihood, observed, self.layout, self.options)
         if not fit.converged:
             raise InputError("the fit did not converge")
-        blend = job.missingness and job.missingness.fit(rows)[0]
+        blend = job.missingness.fit(rows)[0] if job.missingness else None
         averagers = job.averagers(fit, blend, derivatives=False)
         values = np.concatenate([job.functional.estimate(a).value for a in averagers])
         if not np.isfinite(values).all():

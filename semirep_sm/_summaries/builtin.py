@@ -133,11 +133,8 @@ class Quantile(Functional):
         if not averager.derivatives:
             return Estimate.bare(root)
         cdf = averager.average(Moment.beyond(root, -1))
-        if averager.blend is None:
-            width = 1e-4
-        else:
-            # Observed responses make the function a staircase; Woodruff's window smooths it.
-            width = 2 * np.linalg.norm(averager.influence(cdf))
+        # Observed responses make the function a staircase; Woodruff's window smooths it.
+        width = 2 * float(np.linalg.norm(averager.influence(cdf))) if averager.blend else 1e-4
         width = min(max(width, 1e-6), 0.9 * q, 0.9 * (1 - q))
         sparsity = (self._invert(averager, q + width) - self._invert(averager, q - width)) / (
             2 * width

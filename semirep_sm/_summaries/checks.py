@@ -49,10 +49,10 @@ def check_calibration(fit: Fit) -> None:
     gap, se = gaps.sum(1), gaps.std(1) * np.sqrt(rows.clusters.n)
     clear = np.abs(gap) * (np.abs(gap) > 3.5 * se)
     if clear.max() > 0.03:
-        level = _LEVELS[np.argmax(clear)]
+        level, excess = _LEVELS[np.argmax(clear)], gap[np.argmax(clear)]
         warn(
-            f"The fitted distribution does not describe the response: {level + gap[np.argmax(clear)]:.0%} "
-            f"of responses lie below their fitted {level:.0%} point, so this summary may be biased. "
+            f"The fitted distribution does not describe the response: {level + excess:.0%} of "
+            f"responses lie below their fitted {level:.0%} point, so this summary may be biased. "
             "Transform the response, choose another family, or fit a Binomial model to the event."
         )
 

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _limits
 from .._errors import InputError
 from .._likelihoods.distributions import Distribution
 from .._numeric import Array
 
-_TAIL = 1e-13
-#: Counts up to here are summed one by one, and beyond it in ever wider bins.
-_EXACT_COUNTS = 1000
+_TAIL = 1e-11
 
 
 def vectorised(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -34,8 +33,9 @@ def vectorised(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
             raise InputError("The function of the response must return one value for each y.")
         if not np.isfinite(values).all():
             raise InputError(
-                f"The function of the response is not finite at y = {y[~np.isfinite(values)][0]:.4g}, "
-                "a value that the model allows. Define it there, or choose another family."
+                "The function of the response is not finite at "
+                f"y = {y[~np.isfinite(values)][0]:.4g}, which the model allows. "
+                "Define it there, or choose another family."
             )
         return values
 
@@ -64,7 +64,7 @@ class TailSum:
             return cls._pruned(g(atoms)[0], atoms[:-1], np.diff(g(atoms)))
         warp, low, high, cells = _coordinate(law)
         if law.discrete:
-            return cls._for_counts(g, max(np.floor(warp(low)), law.support[0]), warp(high))
+            return cls._for_counts(g, warp(np.linspace(low, high, cells)))
 
         def along(t: Array) -> Array:
             return g(warp(t))
@@ -82,20 +82,29 @@ class TailSum:
         return cls._pruned(values[0], warp(points), weights)
 
     @classmethod
-    def _for_counts(cls, g: Callable[[Array], Array], low: float, high: float) -> "TailSum":
-        edges = np.arange(low, min(high, low + _EXACT_COUNTS) + 2)
-        if high > edges[-1]:
-            start = edges[-1] - low
-            wide = np.round(
-                low + np.geomspace(start, high - low, int(300 * np.log((high - low) / start)) + 2)
-            )
-            before, _ = _jumps(lambda y: g(np.round(y)), wide)
-            edges = np.unique(np.concatenate([edges, wide, np.floor(before), np.floor(before) + 1]))
-        values, centres = g(edges), (edges[1:] + edges[:-1] - 1) / 2
-        points, place = np.unique([np.floor(centres), np.ceil(centres)], return_inverse=True)
-        return cls._pruned(
-            values[0], points, np.bincount(place.ravel(), np.tile(np.diff(values), 2) / 2)
+    def _for_counts(cls, g: Callable[[Array], Array], edges: Array) -> "TailSum":
+        """g is taken at every count; the tail, which is smooth, is interpolated between edges."""
+        low, high = np.floor(edges[0]), np.ceil(edges[-1]) + 3
+        _limits.enforce(
+            high - low,
+            _limits.COUNTS,
+            "For fn.expectation the range of likely counts",
+            "Use fn.mean, fn.variance or fn.cdf, or a Gamma model.",
         )
+        values = g(np.arange(low, high + 1))
+        counts = low + np.flatnonzero(np.diff(values))
+        steps = np.diff(values)[np.diff(values) != 0]
+        points = np.union1d(np.round(edges), high - np.arange(4))
+        if len(counts) <= len(points):
+            return cls(values[0], counts, steps)
+        first = np.clip(np.searchsorted(points, counts) - 2, 0, len(points) - 4)
+        weights = np.zeros(len(points))
+        for j in range(4):
+            share = steps.copy()
+            for k in set(range(4)) - {j}:
+                share *= (counts - points[first + k]) / (points[first + j] - points[first + k])
+            weights += np.bincount(first + j, share, len(points))
+        return cls._pruned(values[0], points, weights)
 
     @classmethod
     def _pruned(cls, constant: float, points: Array, weights: Array) -> "TailSum":

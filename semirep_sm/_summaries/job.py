@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from .._fitting.fit import Fit
 from .._numeric import Array
 from .._rows import Rows
-from .averaging import Averager, Scenario, Subgroup
+from .averaging import Averager
 from .builtin import Functional
 from .missing import Blend, Missingness
+from .scenario import Scenario, Subgroup
 
 
 @dataclass(frozen=True, eq=False)

@@ -174,6 +174,6 @@ class Missingness:
                 * self.whole_clusters
             )
             raise InputError(
-                f"In the propensity, {name} is constant or aliased with other terms.{how} Remove it."
+                f"In the propensity, {name} is constant or aliased with others.{how} Remove it."
             )
         return np.linalg.inv(root)

@@ -10,9 +10,10 @@ import pandas as pd
 from .. import _limits
 from .._errors import InputError, SemirepError
 from .._numeric import Array
-from .averaging import Averager, Estimate, Sensitivity
+from .averaging import Averager, Estimate
 from .builtin import Functional
 from .differences import STEP, slope_by_position, slope_by_row, slopes_in_aux
+from .sensitivity import Sensitivity
 from .view import Output, State, View
 
 _MIXES = (

@@ -137,9 +137,7 @@ class PopulationSummary:
 
     def _text(self) -> tuple[str, list[str]]:
         c = self._contents
-        errors = (
-            f"95% intervals; standard errors: {c.uncertainty.method}; {len(c.clusters)} clusters."
-        )
+        errors = f"95% intervals from {len(c.clusters)} clusters; errors: {c.uncertainty.method}."
         return c.title[0].upper() + c.title[1:], [
             errors,
             *c.notes,
@@ -155,7 +153,8 @@ class PopulationSummary:
     def _repr_html_(self) -> str:
         title, notes = self._text()
         table = self.to_frame().to_html(float_format=_number, max_rows=200)
-        return f"<p><b>{html.escape(title)}</b></p>{table}<pre>{html.escape(chr(10).join(notes))}</pre>"
+        title, footer = html.escape(title), html.escape("\n".join(notes))
+        return f"<p><b>{title}</b></p>{table}<pre>{footer}</pre>"
 
     @checked_call
     def plot(

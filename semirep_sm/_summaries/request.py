@@ -22,8 +22,8 @@ from .._errors import (
 )
 from .._numeric import Array
 from .._rows import Rows
-from .averaging import Scenario
 from .missing import Missingness
+from .scenario import Scenario
 
 
 class Settings:
@@ -39,8 +39,9 @@ class Settings:
             get_column(table.frame, name, "at names")
             if name not in design.predictors and not any_column:
                 raise InputError(
-                    f"at names {name!r}, which is not a covariate of the model, so setting it would "
-                    f"change nothing; by= averages within its levels. {suggest(name, design.predictors)}"
+                    f"at names {name!r}, which is not a covariate of the model, so setting it "
+                    "would change nothing; by= averages within its levels. "
+                    + suggest(name, design.predictors)
                 )
             column = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given])
             if column.empty or column.isna().any():

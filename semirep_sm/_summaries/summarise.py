@@ -14,7 +14,7 @@ from .._fitting.fit import Fit
 from .._numeric import Array
 from .._threads import single_threaded
 from . import checks
-from .averaging import Averager, Scenario
+from .averaging import Averager
 from .bootstrap import replicate, seed_sequence
 from .builtin import Functional
 from .job import Job
@@ -22,6 +22,7 @@ from .missing import Missingness
 from .own import Own
 from .population import Contents, PopulationSummary
 from .request import Settings, Subgroups
+from .scenario import Scenario
 from .uncertainty import Uncertainty
 from .view import State
 

@@ -33,7 +33,7 @@ class Uncertainty:
         """After a linear function of these rows and another's."""
         if (self.method, self.draws) != (other.method, other.draws):
             raise InputError(
-                f"These summaries' errors ({self.method}; {other.method}) have no known covariance. "
+                f"These summaries' errors ({self.method}; {other.method}) cannot be combined. "
                 "Use cov_type='robust', or give both the same inference, n_boot and seed."
             )
         influence = root = function(self.root, other.root)
