@@ -41,7 +41,9 @@ def _caller() -> tuple[FrameType, int]:
     frame, depth = sys._getframe(1), 1
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
         __package__,
+        "contextlib",  # these three wrap our functions
         "functools",
+        "numpy",
     ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth

@@ -44,6 +44,12 @@ class Clusters:
             return totals.reshape(*values.shape[:-1], self.n)
         return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
 
+    def inner(self, first: Array, second: Array) -> Array:
+        """The sum of products in each cluster."""
+        if self.balanced:  # with no temporary as long as the data
+            return np.einsum("ij,ij->i", first.reshape(self.n, -1), second.reshape(self.n, -1))
+        return self.sum(first * second)
+
     def expand(self, values: Array) -> Array:
         """Repeat each cluster's value over its rows."""
         return np.repeat(values, self.largest if self.balanced else self.sizes, axis=-1)

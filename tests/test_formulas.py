@@ -200,3 +200,18 @@ def test_unused_levels_make_no_columns(data):
         "arm[T.b]",
         "arm[T.a]",
     ]
+
+
+@ENGINES
+@pytest.mark.parametrize(
+    "terms", ["I(x - x.mean())", "s(x / x.std())", "z + offset(x - np.mean(x))"]
+)
+def test_a_term_that_uses_other_rows_fits_but_takes_no_new_values(data, terms, engine):
+    res = srm.gls(f"y ~ {terms}", data, groups="id", formula_engine=engine).fit()
+    assert_allclose(res.summary_functional(fn.mean()).estimate, res.undersmoothed.predict().mean())
+    for attempt in (
+        lambda: res.predict(data),
+        lambda: res.summary_functional(fn.mean(), at={"x": 1}),
+    ):
+        with pytest.raises(srm.SemirepError, match=r"depends on other rows.*center"):
+            attempt()

@@ -172,14 +172,16 @@ class Design:
         def matrix(terms: Any, before: Array) -> Array:
             return pick(terms.matrix(frame)) if touched(terms) else before
 
+        roles = [self.table.roles.get(role) for role in ("offset", "exposure")]
+        moves_offset = any(map(touched, self._offsets)) or not values.keys().isdisjoint(roles)
         smooths = list(zip(self.smooths, rows.z, rows.by))
         return replace(
             rows,
             frame=frame,
             exog=matrix(self.terms, rows.exog),
-            z=tuple(pick(s.z.values(frame)) if touched(s) else z for s, z, _ in smooths),
+            z=tuple(pick(s.z.values(frame)) if touched(s.z) else z for s, z, _ in smooths),
             by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
-            offset=pick(self._offset(frame)),
+            offset=pick(self._offset(frame)) if moves_offset else rows.offset,
             re_exog=matrix(self.re_terms, rows.re_exog),
         )
 

@@ -23,6 +23,7 @@ from .columns import missing_column
 
 #: Put before a function's name while a column of that name would hide it.
 _SHIELD = "semirep_call_"
+_BLOCK = 200_000
 _FEWER = "Merge levels or drop terms; the clusters themselves belong in groups=."
 
 
@@ -116,6 +117,10 @@ class Terms(ABC):
         self.slices = {term.replace(_SHIELD, ""): place for term, place in slices.items()}
         _limits.enforce(len(names), _limits.COLUMNS, "The number of model columns", _FEWER)
         self._first: Array | None = self._checked(matrix, frame)
+        # Only a function call can look beyond its own row.
+        probe = np.unique(np.linspace(0, len(frame) - 1, 9).astype(int)[1:-1])
+        calls = any(name.called for name in syntax.names(text))
+        self._probe = (frame[self.variables].iloc[probe], self._first[:, probe]) if calls else None
 
     def learnt_matrix(self) -> Array:
         """The columns for the frame that was learnt from. Given once, to free the memory."""
@@ -124,9 +129,31 @@ class Terms(ABC):
         return matrix
 
     def matrix(self, frame: pd.DataFrame) -> Array:
-        """``(columns, rows)``."""
+        """``(columns, rows)`` for other values of the variables."""
+        self._check_rowwise()
+        matrix = np.empty((len(self.names), len(frame)))
+        for start in range(0, len(frame), _BLOCK):
+            part = frame[self.variables].iloc[start : start + _BLOCK]
+            with self._translated():
+                matrix[:, start : start + _BLOCK] = self._checked(self._apply(part), part)
+        return matrix
+
+    def _check_rowwise(self) -> None:
+        """A term such as ``I(x - x.mean())`` would quietly mean something else on new values."""
+        if self._probe is None:
+            return
+        part, expected = self._probe
         with self._translated():
-            return self._checked(self._apply(frame[self.variables]), frame)
+            found = np.asarray(self._apply(part), dtype=float).T.reshape(expected.shape)
+        size = np.abs(expected).max(1, keepdims=True)
+        changed = ~(np.abs(found - expected) <= 1e-8 * size + 1e-12).all(1)
+        if changed.any():
+            raise InputError(
+                f"{self.names[np.argmax(changed)]} depends on other rows, so it cannot "
+                "be computed for new values. Use center() or standardize(), which remember the "
+                "fitted data, or make it a column before fitting."
+            )
+        self._probe = None
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -242,12 +269,13 @@ class Expression:
         self.variables = [name.text for name in scope.variables(text)]
         if self.column is None:
             self._terms = scope.engine(f"0 + I(1.0 * ({text}))", frame, scope, label=text)
-            if len(self._terms.learnt_matrix()) != 1:
+            self._learnt = frame, self._terms.learnt_matrix()
+            if len(self._learnt[1]) != 1:
                 raise InputError(f"{text} must give one number for each row.")
 
     def values(self, frame: pd.DataFrame) -> Array:
         if self.column is None:
-            return self._terms.matrix(frame)[0]
+            return (self._learnt[1] if frame is self._learnt[0] else self._terms.matrix(frame))[0]
         column = frame[self.column]
         try:
             return column.to_numpy(dtype=float)

@@ -31,7 +31,7 @@ class Grid:
         sizes = np.diff(units.members.indptr)
         shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
         # A window of nothing but the lowest or highest response, all zeros say, has no maximum.
-        y, starts = rows.y[units.members.indices], units.members.indptr[:-1]
+        y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
         kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
         counts = np.stack([to_knots @ kind.astype(float) for kind in kinds])
         needed = 2.5 + 5 * (1 - counts.sum(1) / len(sizes))
@@ -63,7 +63,7 @@ class Grid:
 
 def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Units]:
     return [
-        Units.find(rows.clusters, z, by if by is None else by - by_shift.get(j, 0), exhaustive)
+        Units.find(rows.clusters, z, by - by_shift[j] if j in by_shift else by, exhaustive)
         for j, (z, by) in enumerate(zip(rows.z, rows.by))
     ]
 
@@ -97,7 +97,9 @@ class Basis:
         if layout.intercept is not None:
             shift = rows.exog.mean(1)
             shift[layout.intercept] = 0
-        scale = np.array([np.sqrt(np.mean((x - m) ** 2)) for x, m in zip(rows.exog, shift)])
+        scale = np.array([np.linalg.norm(x - m) for x, m in zip(rows.exog, shift)]) / np.sqrt(
+            len(rows)
+        )
         # A constant column stays at zero, for the aliasing check to name.
         scale[scale <= 1e-14 * np.abs(shift)] = np.inf
         by_shift = {

@@ -1,5 +1,6 @@
 """``B``, the matrix that interpolates the curves at each row, by way of the paper's units."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,26 +74,52 @@ class Curves:
     def _squared_members(self) -> Sparse:
         return self.members if np.all(self.members.data == 1) else self.members.power(2)
 
+    def _placement(self, first: Any, second: Any) -> Sparse:
+        """From a value for each pair of units to the four entries of ``BᵀWB`` that it adds to."""
+        left, shares = self.interpolation.indices[::2], self.interpolation.data.reshape(-1, 2)
+        corner, one, other = left[first] * self.size + left[second], shares[first], shares[second]
+        cells, weights = np.empty((len(corner), 4), dtype=np.int32), np.empty((len(corner), 4))
+        for k, (a, b) in enumerate(np.ndindex(2, 2)):
+            np.add(corner, a * self.size + b, out=cells[:, k])
+            np.multiply(one[:, a], other[:, b], out=weights[:, k])
+        starts = np.arange(0, cells.size + 1, 4, dtype=np.int32)
+        return sparse_rows(weights.ravel(), cells.ravel(), starts, self.size**2).T
+
     @cached_property
-    def _pairs(self) -> "_Pairs | None":
-        """For one curve in small clusters, where listing the pairs beats any sparse product."""
-        if not self._single:
+    def _own_cells(self) -> Sparse:
+        return self._placement(slice(None), slice(None))
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array, Sparse] | None:
+        """Pairs of units that share a cluster, if listing them beats a sparse product."""
+        counts, units = np.bincount(self.cluster), np.arange(len(self.cluster))
+        if counts @ counts > 8 * self.clusters.n_rows:
             return None
-        counts = np.bincount(self.cluster)
-        return _Pairs(self, counts) if counts @ counts <= 8 * self.clusters.n_rows else None
+        later = Clusters(np.cumsum(counts)[self.cluster] - units - 1)
+        first = later.expand(units)
+        second = np.arange(later.n_rows) + later.expand(units + 1 - later.starts)
+        return first, second, self._placement(first, second)
+
+    def _single_gram(self, information: Information) -> tuple[Array, Array]:
+        """The common case: one curve, and a diagonal with a low rank in each cluster."""
+        own, sign = self._squared_members @ information.diagonal, information.sign
+        if information.loadings is None:
+            return (self._own_cells @ own).reshape(self.size, -1), own
+        loadings = [self.members @ row for row in information.loadings]
+        weight = own + sign * sum(row * row for row in loadings)
+        if self._pairs is None:
+            shared = sum(cross_product(self._cluster_sums(row)) for row in loadings)
+            return (self._own_cells @ own).reshape(self.size, -1) + sign * shared, weight
+        first, second, cells = self._pairs
+        upper = (cells @ sum(row[first] * row[second] for row in loadings)).reshape(self.size, -1)
+        return (self._own_cells @ weight).reshape(self.size, -1) + sign * (upper + upper.T), weight
 
     def gram(self, information: Information) -> tuple[Array, Array]:
         """``BᵀWB``, and the weight ``w_jj`` of each unit."""
         low_rank, sign = information.low_rank, information.sign
         by_cluster = low_rank is None or information.loadings is not None
-        if information.off_diagonal is None and by_cluster and self._pairs is not None:
-            weight = self._squared_members @ information.diagonal
-            if information.loadings is None:
-                return self._pairs.gram(weight), weight
-            loadings = np.array([self.members @ row for row in information.loadings])
-            weight += sign * np.einsum("ku,ku->u", loadings, loadings)
-            return self._pairs.gram(weight, loadings, sign), weight
-
+        if self._single and information.off_diagonal is None and by_cluster:
+            return self._single_gram(information)
         matrix = sparse.diags(information.diagonal, format="csr")
         if information.off_diagonal is not None:
             matrix = matrix + information.off_diagonal
@@ -107,9 +134,13 @@ class Curves:
 
     def by_cluster(self, values: Array) -> Sparse:
         """``Bᵢᵀvᵢ`` for every cluster, ``(clusters, knots)``; a knot may be listed twice."""
+        return self._cluster_sums(self.members @ values)
+
+    def _cluster_sums(self, by_unit: Array) -> Sparse:
         order, columns, weights, starts = self._cluster_layout
-        data = weights * np.repeat((self.members @ values)[order], 2)
-        return sparse_rows(data, columns, starts, self.size)
+        sums = sparse_rows(weights * np.repeat(by_unit[order], 2), columns, starts, self.size)
+        # A large cluster lists each knot many times.
+        return sparse.csr_matrix(sums.toarray()) if sums.nnz > math.prod(sums.shape) else sums
 
     @cached_property
     def _cluster_layout(self) -> tuple[Any, Array, Array, Array]:
@@ -118,38 +149,3 @@ class Curves:
         columns, weights = (part.reshape(-1, 2)[order].ravel() for part in parts)
         starts = np.append(0, 2 * np.cumsum(np.bincount(self.cluster, minlength=self.clusters.n)))
         return order, columns, weights, starts.astype(np.int32)
-
-
-class _Pairs:
-    """Where each unit, and each pair of units in one cluster, falls in ``BᵀWB``."""
-
-    def __init__(self, curves: Curves, counts: Array) -> None:
-        self._size, units = curves.size, np.arange(len(curves.cluster))
-        later = Clusters(np.cumsum(counts)[curves.cluster] - units - 1)
-        self._first = later.expand(units)
-        self._second = np.arange(later.n_rows) + later.expand(units + 1 - later.starts)
-        self._left = curves.interpolation.indices[::2]
-        self._weights = np.ascontiguousarray(curves.interpolation.data.reshape(-1, 2).T)
-        self._own = self._placement(slice(None), slice(None))
-
-    def _placement(self, first: Any, second: Any) -> Sparse:
-        """From a value for each pair to the four entries that it adds to."""
-        corner = self._left[first] * self._size + self._left[second]
-        cells, weights = np.empty((len(corner), 4), dtype=np.int32), np.empty((len(corner), 4))
-        for k, (a, b) in enumerate(np.ndindex(2, 2)):
-            cells[:, k] = corner + (a * self._size + b)
-            weights[:, k] = self._weights[a, first] * self._weights[b, second]
-        starts = np.arange(0, cells.size + 1, 4)
-        return sparse_rows(weights.ravel(), cells.ravel(), starts, self._size**2).T
-
-    @cached_property
-    def _shared(self) -> Sparse:
-        return self._placement(self._first, self._second)
-
-    def gram(self, weight: Array, loadings: Array | None = None, sign: float = 0.0) -> Array:
-        gram = (self._own @ weight).reshape(self._size, -1)
-        if loadings is not None:
-            products = sum(row[self._first] * row[self._second] for row in loadings)
-            upper = (self._shared @ products).reshape(self._size, -1)
-            gram += sign * (upper + upper.T)
-        return gram

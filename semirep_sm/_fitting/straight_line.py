@@ -8,6 +8,8 @@ from .._numeric import Array, inverse
 from .basis import Basis
 from .matrix import ModelMatrix
 
+_BLOCK = 50_000
+
 
 class StraightLine:
     def __init__(self, basis: Basis, matrix: ModelMatrix) -> None:
@@ -74,7 +76,7 @@ class StraightLine:
 
     def fit(self, family: Family) -> Array:
         """A rough generalised linear model that takes the rows as independent."""
-        rows, coef = self.rows, self.project(family.start_eta(self.rows))
+        rows = self.rows
         if family.is_linear:
             coef = self.project(rows.y)
             if np.ptp(rows.y - self._eta(coef)) <= 1e-12 * np.abs(rows.y).max():
@@ -85,7 +87,7 @@ class StraightLine:
             return coef
         # Until a valid fit is found, steps are halved towards the constant mean.
         safe = self.project(np.full(len(rows), family.link(rows.y.mean(keepdims=True))[0]))
-        step, lowest, rounds = coef - safe, np.inf, 0
+        step, lowest, rounds = self.project(family.start_eta(rows)) - safe, np.inf, 0
         for _ in range(150):
             eta = self._eta(safe + step)
             resid, slope = family.standardise(rows, eta)
@@ -118,5 +120,8 @@ class StraightLine:
 
     def leverage(self) -> Array:
         """The trace of each cluster's block of the least-squares hat matrix."""
-        rows = np.einsum("jr,jr->r", inverse(self.gram) @ self.columns, self._weighted(None))
-        return self.rows.clusters.sum(rows)
+        rows, bread = np.empty(len(self.rows)), inverse(self.gram)
+        for start in range(0, len(rows), _BLOCK):
+            part = self.columns[:, start : start + _BLOCK]
+            rows[start : start + _BLOCK] = np.einsum("jr,jr->r", bread @ part, part)
+        return self.rows.clusters.sum(rows) * self.rows.cluster_weights

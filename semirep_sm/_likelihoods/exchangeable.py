@@ -78,7 +78,7 @@ class Exchangeable(Correlation):
     def precision(self, rows: Rows, params: Array) -> Information:
         rho, clusters = params[0], rows.clusters
         loading = np.sqrt(abs(rho) / (1 - rho) / (1 + (clusters.sizes - 1) * rho))
-        diagonal = np.full(len(rows), 1 / (1 - rho))
+        diagonal = np.broadcast_to(1 / (1 - rho), len(rows))
         return Information.of_low_rank(
             diagonal, clusters, clusters.expand(loading)[None], -np.sign(rho)
         )
@@ -87,7 +87,7 @@ class Exchangeable(Correlation):
     def _squares(rows: Rows, resid: Array) -> tuple[Array, Array]:
         """Each cluster's sums of squares about its mean, and of its mean."""
         between = rows.clusters.sum(resid) ** 2 / rows.clusters.sizes
-        return rows.clusters.sum(resid**2) - between, between
+        return rows.clusters.inner(resid, resid) - between, between
 
     @staticmethod
     def _deviance(others: Array, count: Any, within: Array, between: Array) -> Deviance:

@@ -55,7 +55,9 @@ class Information:
             low = _with_data(low, (self.loadings * factor).ravel())
         elif low is not None:
             low = _with_data(low, low.data * _by_column(factor, low))
-        return replace(self, diagonal=self.diagonal * factor**2, off_diagonal=off, low_rank=low)
+        return replace(
+            self, diagonal=self.diagonal * np.square(factor), off_diagonal=off, low_rank=low
+        )
 
     @cached_property
     def low_rank_transposed(self) -> Sparse:

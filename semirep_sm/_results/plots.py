@@ -107,7 +107,7 @@ def plot_bandwidth(
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set(
             xlabel=literal(f"Bandwidth of {design.layout.smooths[j]}"),
-            ylabel="Cross-validated deviance above its minimum",
+            ylabel="Criterion above its minimum",
         )
         panel.set_ylim(bottom=-0.5)
         panel.legend(frameon=False)
@@ -151,10 +151,8 @@ def _influence(ax: Any, design: Design, fit: Fit) -> None:
     )
     largest = np.argsort(distance)[::-1][:_MOST_POINTS]
     ax.vlines(largest, 0, distance[largest], lw=0.8)
-    for j in largest[:3]:
-        ax.annotate(
-            literal(labels[j]), (j, distance[j]), ha="center", va="bottom", fontsize="small"
-        )
+    for j, side in zip(np.sort(largest[:3]), ("right", "center", "left")):
+        ax.annotate(literal(labels[j]), (j, distance[j]), ha=side, va="bottom", fontsize="small")
     ax.set(xlabel=literal(f"Cluster, in order of {labels.name}"), ylabel="Cook's distance")
     ax.set_ylim(0, 1.1 * distance.max())
 

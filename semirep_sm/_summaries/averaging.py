@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import CubicSpline
 
 from .._likelihoods.distributions import Distribution, Mixture, Normal
@@ -15,6 +16,8 @@ from .differences import slope_by_position, slope_by_row, slopes_in_aux
 from .missing import Blend
 from .scenario import Scenario, Subgroup
 from .sensitivity import Sensitivity
+
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,14 +171,17 @@ class Averager:
 
     def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
         """In closed form, since the paper's (3.2) is the commonest summary."""
-        value = law.sf(c) if side > 0 else law.cdf(c)
-        score = (law.mean() - c) / law.sd
-        density = np.exp(-0.5 * score * score)
-        density *= side / np.sqrt(2 * np.pi)
-        mean, log_sd = self._normal_slopes
+        score = law.mean() - c
+        score *= side / law.sd
+        value, density = special.ndtr(score), np.square(score)
+        # In place, since fresh memory costs more than this arithmetic on large data.
+        density *= -0.5
+        np.exp(density, out=density)
         score *= density
-        aux = {j: -slope * score for j, slope in log_sd.items()}
-        return Sensitivity(value[None], (density * (mean / law.sd))[None], aux)
+        mean, log_sd = self._normal_slopes
+        density *= side * mean / (law.sd * _ROOT_TWO_PI)
+        aux = {j: score * (-slope / _ROOT_TWO_PI) for j, slope in log_sd.items()}
+        return Sensitivity(value[None], density[None], aux)
 
     def reduce(
         self, found: Sensitivity, by_cluster: bool = False, moment: Moment | None = None
@@ -193,7 +199,8 @@ class Averager:
         value = values @ weights
         if not self.derivatives:
             return Estimate.bare(value)
-        deviations = clusters.sum((values - value[:, None]) * weights)
+        each = weights[clusters.starts]
+        deviations = (clusters.sum(values) - np.outer(value, clusters.sizes)) * each
         gradient = found.gradient(self.fit, self.matrix, model_weights)
         if (overfit := self.subgroup.overfit) is not None:
             # What the residuals gain from the small-sample correction, the fitted values lose.
@@ -201,7 +208,7 @@ class Averager:
             shift = found.shift(self.fit, self.matrix, chosen, moves, self._eta_overfit)
             deviations -= clusters.sum(shift * model_weights)
             common = gradient[:, : moves.shape[1]] @ moves.T
-            deviations[:, chosen] += clusters.sum(weights)[chosen] * common
+            deviations[:, chosen] += (each * clusters.sizes)[chosen] * common
         if self.fit.problem.options.small_sample and clusters.n > 1:
             deviations *= np.sqrt(clusters.n / (clusters.n - 1))
         own[:, self.subgroup.members] += deviations

@@ -33,6 +33,9 @@ class Functional(ABC):
     def __repr__(self) -> str:
         return f"<functional {self.name}>"
 
+    def title(self, response: str) -> str:
+        return f"{self.name} of {response}"
+
     @abstractmethod
     def estimate(self, averager: Averager) -> Estimate: ...
 
@@ -61,6 +64,9 @@ class Tail(Functional):
     def __init__(self, thresholds: Array, side: int) -> None:
         self.thresholds, self.side = thresholds, side
         self.name, self.labels = "survival" if side > 0 else "cdf", pd.Index(thresholds, name="c")
+
+    def title(self, response: str) -> str:
+        return f"pr({response} {'>' if self.side > 0 else '<='} c)"
 
     def estimate(self, averager: Averager) -> Estimate:
         return Estimate.stack(
@@ -172,6 +178,9 @@ class Slope(Functional):
     def __init__(self, variable: str) -> None:
         self.variable, self.name = variable, f"slope({variable})"
 
+    def title(self, response: str) -> str:
+        return f"average slope of {response} in {self.variable}"
+
     def estimate(self, averager: Averager) -> Estimate:
         ends = Estimate.stack(
             [averager.on(rows).average(_MEAN) for rows in averager.scenario.moved]
@@ -205,19 +214,17 @@ class Expectation(Functional):
         return PROBABILITY if np.all((values >= 0) & (values <= 1)) else UNBOUNDED
 
 
-class AnyInCluster(Functional):
+class AnyInCluster(Tail):
     """The chance that at least one response in a cluster lies beyond a threshold."""
 
-    needs_law = True
     of_response = False
 
     def __init__(self, thresholds: Array, side: int) -> None:
-        self.thresholds, self.side = thresholds, side
+        super().__init__(thresholds, side)
         self.name = "any_above" if side > 0 else "any_below"
-        self.labels = pd.Index(thresholds, name="c")
 
-    def bounds(self, averager: Averager) -> Any:
-        return PROBABILITY
+    def title(self, response: str) -> str:
+        return super().title(f"any {response} in a cluster")
 
     def estimate(self, averager: Averager) -> Estimate:
         fit, rows = averager.fit, averager.rows

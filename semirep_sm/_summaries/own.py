@@ -45,6 +45,9 @@ class Own(Functional):
         self.by_cluster = self.coupled = False
         self._bounds: Any = None
 
+    def title(self, response: str) -> str:
+        return f"average of {self.name}"
+
     def _output(self, state: State) -> Output:
         return Output.read(self.function(View(state)), state)
 

@@ -138,7 +138,7 @@ class PopulationSummary:
     def _text(self) -> tuple[str, list[str]]:
         c = self._contents
         errors = f"95% intervals from {len(c.clusters)} clusters; errors: {c.uncertainty.method}."
-        return c.title[0].upper() + c.title[1:], [
+        return c.title, [
             errors,
             *c.notes,
             *map(str, filter(None, [c.propensity])),

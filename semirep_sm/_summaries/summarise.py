@@ -122,7 +122,7 @@ def summarise(
         uncertainty=uncertainty,
         bounds=found.bounds,
         whole=found.whole,
-        title=f"{functional.name} of {design.response.name}{estimator}",
+        title=functional.title(design.response.name) + estimator,
         fit=identity,
         clusters=design.group_labels,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+
+.PHONY: demo test test-oldest lint benchmark validation
+
+demo: .venv/.core
+	.venv/bin/python examples/demo.py
+
+test: .venv/.test
+	.venv/bin/python -m pytest -n auto --dist worksteal
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/floors.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pytest -n auto --dist worksteal
+
+lint: .venv/.lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+benchmark: .venv/.core
+	.venv/bin/python -m benchmarks.speed $(ARGS)
+
+validation: .venv/.core
+	.venv/bin/python -m benchmarks.validation $(ARGS)
+
+.venv/bin/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.test .venv/.lint: .venv/.%: pyproject.toml | .venv/bin/python
+	.venv/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@
