@@ -204,7 +204,14 @@ def test_unused_levels_make_no_columns(data):
 
 @ENGINES
 @pytest.mark.parametrize(
-    "terms", ["I(x - x.mean())", "s(x / x.std())", "z + offset(x - np.mean(x))"]
+    "terms",
+    [
+        "I(x - x.mean())",
+        "I(x > np.median(x))",
+        "I(x / x.max())",
+        "s(x / x.std())",
+        "z + offset(x - np.mean(x))",
+    ],
 )
 def test_a_term_that_uses_other_rows_fits_but_takes_no_new_values(data, terms, engine):
     res = srm.gls(f"y ~ {terms}", data, groups="id", formula_engine=engine).fit()
@@ -215,3 +222,24 @@ def test_a_term_that_uses_other_rows_fits_but_takes_no_new_values(data, terms, e
     ):
         with pytest.raises(srm.SemirepError, match=r"depends on other rows.*center"):
             attempt()
+
+
+@ENGINES
+def test_a_flag_gives_a_curve_to_each_side(data, engine):
+    flagged = fitted("y ~ s(z, by=side)", data.astype({"side": bool}), engine)
+    assert_allclose(flagged, fitted("y ~ s(z, by=C(side))", data))
+    with pytest.warns(srm.SemirepWarning, match="no curve where it is 0"):
+        fitted("y ~ s(z, by=side)", data, engine)
+
+
+def test_a_function_that_changes_after_the_fit_is_noticed(data):
+    knots = [0.0]
+
+    def hinge(x):
+        return np.maximum(x, knots[0])
+
+    res = srm.gls("y ~ hinge(x)", data, groups="id").fit()
+    res.predict(data)
+    knots[0] = 1.0
+    with pytest.raises(srm.SemirepError, match="changed since the fit"):
+        res.predict(data)

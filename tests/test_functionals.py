@@ -200,3 +200,41 @@ def test_a_gee_simulates_its_working_correlation():
     again = build("gee logit exchangeable", data.assign(event=res.simulate(seed=0)), "x").fit()
     assert_allclose(again.aux_params, res.aux_params, atol=0.025)
     assert_allclose(again.params, res.params, atol=0.08)
+
+
+def test_a_slope_is_sound_at_a_tiny_value(data):
+    data["w"] = data["w"] ** 20
+    res = build("gls exchangeable", data, "w + log(years)").fit()
+    assert_allclose(value(res, fn.slope("w")), res.params["w"])
+    assert_allclose(
+        value(res, fn.slope("years"), at={"years": 1e-3}), 1e3 * res.params.iloc[2], rtol=1e-3
+    )
+    with pytest.raises(srm.SemirepError, match="jumps"):
+        build("lmm", data, "s(z) + s(z, by=I(visit > 2))").fit().summary_functional(
+            fn.slope("visit")
+        )
+
+
+def test_subgroups_that_the_model_lacks_are_warned_of(data):
+    data["y"] += 2 * (data["arm"] == "a")
+    with pytest.warns(srm.SemirepWarning, match="'arm', 'x' differ in ways"):
+        build("gls exchangeable", data).fit().summary_functional(
+            fn.mean(), by=["arm", data["x"] > 0]
+        )
+
+
+def test_impossible_means_and_thresholds_are_refused(data):
+    res = srm.gee("cost ~ np.tanh(x) + w", data, groups="id", family="gamma").fit()
+    for attempt in (
+        lambda: res.predict({"x": 9, "w": -1e3 * np.sign(res.params["w"])}),
+        lambda: res.summary_functional(fn.mean(), at={"w": [-1e3, 1e3]}),
+    ):
+        with pytest.raises(srm.SemirepError, match="impossible"):
+            attempt()
+    edge = -0.99 * res.params["Intercept"] / res.params["w"]
+    mean, _, lower, upper = res.get_prediction({"x": 0, "w": edge}).summary_frame().iloc[0]
+    assert 0 < lower < mean < upper == np.inf
+    with pytest.raises(srm.SemirepError, match="proportion"):
+        build("glmm trials", data).fit().summary_functional(fn.survival(3))
+    with pytest.warns(srm.SemirepWarning, match="no width"):
+        res.summary_imputed(fn.survival(1e3))

@@ -104,7 +104,7 @@ def test_dates_are_taken_and_shown_as_dates(plain):
     data = FORMS["date z"](plain)
     res = build("gls exchangeable", data).fit(bandwidth=pd.Timedelta(days=200))
     assert res.bandwidth["z"] == 200
-    assert res.smooth(at=["2021-01-01"]).index[0] == pd.Timestamp("2021-01-01")
+    assert res.smooth(at=["2021-01-01"]).index[0] == pd.Timestamp("2021-01-01", tz="CET")
     day = data["z"].iloc[0]
     assert_allclose(
         res.summary_functional(fn.mean(), at={"z": day}).estimate,

@@ -41,6 +41,7 @@ def summary(data, F=None, **options):
         (lambda d: gls(d).fit(kernel="gaussian"), "'epanechnikov', 'biweight', 'triweight'"),
         (lambda d: gls(d).fit().predict(d.drop(columns="z")), "needs 'z'"),
         (lambda d: gls(d).fit().t_test("xx = 0"), "Did you mean 'x'"),
+        (lambda d: gls(d).fit().t_test([1, 0, 0]), "2 columns"),
         (lambda d: gls(d).fit().random_effects, "srm.glmm"),
         (lambda d: summary(d, at={"xx": 1}), "Did you mean 'x'"),
         (lambda d: summary(d, at={"arm": "a"}), "not a covariate.*by="),

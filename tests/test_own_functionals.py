@@ -89,6 +89,8 @@ def test_rows_may_use_others_in_their_cluster(res):
         (lambda p: p.mean > 0.5, "step.*fn.survival"),
         (lambda p: np.where(p.sf(1) > 0.3, p.mean, 0), "step"),
         (lambda p: np.floor(p.smooth["z"]), "step"),
+        (lambda p: (p.mean > 0.5) + 30 * p.mean**2, "step"),
+        (lambda p: np.column_stack([p.mean > 0.5, np.exp(5 * p.mean)]), "step"),
         (lambda p: p.mean[:3], "shape"),
         (lambda p: p.mean * np.nan, "NaN"),
         (lambda p: p.fitted, "no 'fitted'.*eta"),
@@ -110,3 +112,50 @@ def test_the_bootstrap_takes_a_functional_that_mixes_clusters(res):
     options = {"inference": "bootstrap", "n_boot": 10, "seed": 0}
     mixing = res.summary_functional(lambda p: p.var + (p.mean - p.mean.mean()) ** 2, **options)
     assert_allclose(mixing.se, res.summary_functional(fn.variance(), **options).se)
+
+
+def test_each_setting_is_examined_on_its_own(res):
+    table = res.summary_functional(
+        lambda p: p.data["x"] * (p.mean + 5), at={"x": [0, 1]}
+    ).to_frame()
+    assert table["lower"][1] < table["estimate"][1] < table["upper"][1]
+    with pytest.raises(srm.SemirepError, match="step"):
+        res.summary_functional(lambda p: p.mean > 0.5, at={"x": [-40, 0]})
+
+
+def test_the_bootstrap_keeps_copies_of_a_cluster_apart(res):
+    options = {"inference": "bootstrap", "n_boot": 10, "seed": 0}
+    by_label = res.summary_functional(
+        lambda p: p.data.assign(m=p.mean).groupby("id")["m"].sum(), **options
+    )
+    assert_allclose(
+        by_label.se, res.summary_functional(lambda p: np.bincount(p.groups, p.mean), **options).se
+    )
+
+
+def test_labelled_values_are_put_in_order(shuffled):
+    data = shuffled.assign(
+        id="f" + shuffled["id"].astype(str), z=pd.to_datetime(shuffled["z"] * 99, unit="D")
+    )
+    res = build("gls exchangeable", data).fit(bandwidth=15)
+    for F, expected in [
+        (
+            lambda p: p.data.assign(m=p.mean).groupby("id", sort=False)["m"].max(),
+            res.predict().groupby(data["id"]).max(),
+        ),
+        (
+            lambda p: (p.data["z"].dt.month * p.mean).sort_index(),
+            data["z"].dt.month * res.predict(),
+        ),
+    ]:
+        assert_allclose(res.summary_functional(F).estimate, expected.mean())
+
+
+def test_a_functional_of_the_observed_response_gets_robust_errors(res):
+    def F(p):
+        return p.data["y"] - p.mean
+
+    trusting = res.model.fit(bandwidth=0.15, cov_type="model")
+    assert_allclose(trusting.summary_functional(F).se, res.summary_functional(F).se)
+    with pytest.raises(srm.SemirepError, match="reads the observed responses"):
+        res.summary_functional(F, inference="parametric-bootstrap")

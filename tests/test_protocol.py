@@ -135,3 +135,13 @@ def test_datasets(hemoglobin):
     rand, theirs = srm.datasets.load_randhie(), sm.datasets.randhie.load_pandas().data
     assert rand.shape == (20_190, 12)
     assert_allclose(rand["mdvis"], theirs["mdvis"])
+
+
+def test_joint_tests_ignore_the_units(data):
+    tests = [
+        srm.gls("y ~ w + I(w**2)", data.assign(w=unit * data["w"]), groups="id")
+        .fit()
+        .wald_test(np.eye(3)[1:])
+        for unit in (1, 1e9)
+    ]
+    assert_allclose(tests[0].fvalue, tests[1].fvalue)

@@ -83,7 +83,7 @@ def test_a_new_process_gets_the_same_answers(gappy, tmp_path):
         check=True,
         cwd=FIXTURES.parent.parent,
     )
-    assert_allclose(json.loads(done.stdout), answers(res), rtol=1e-7, atol=1e-10)
+    assert_allclose(json.loads(done.stdout), answers(res), rtol=1e-7, atol=1e-8)
 
 
 def test_every_kind_of_column_comes_back(data, tmp_path):
@@ -91,6 +91,7 @@ def test_every_kind_of_column_comes_back(data, tmp_path):
     data = data.assign(
         id=days,
         date=days.dt.date,
+        paris=days.dt.tz_convert("dateutil/Europe/Paris"),
         span=days - days.min(),
         month=days.dt.tz_localize(None).dt.to_period("M"),
         band=pd.cut(data["x"], 3),

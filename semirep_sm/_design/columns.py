@@ -111,13 +111,14 @@ class Column:
     name: str
     kind: str
     levels: tuple[Any, ...] = ()
+    zone: Any = None  #: of dates; new ones with no zone are taken to be in it
 
     @classmethod
     def learn(cls, name: str, column: pd.Series, categorical: bool = False) -> "Column":
         """``categorical`` says that the formula asks for categories."""
         kind = _native_kind(name, column)
         if kind is not None and not categorical:
-            return cls(name, kind)
+            return cls(name, kind, zone=getattr(column.dtype, "tz", None))
         codes, labels = factorise(column)
         if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             counts = np.bincount(codes[codes >= 0], minlength=len(labels))
@@ -172,6 +173,12 @@ class Column:
             if self.kind == "duration":
                 return (pd.to_timedelta(column) / _DAY).to_numpy(dtype=float)
             dates = pd.to_datetime(column, utc=True, format="ISO8601")
+            if (
+                self.zone is not None
+                and dates.notna().any()
+                and pd.Timestamp(column[dates.notna()].iloc[0]).tz is None
+            ):
+                dates = dates.dt.tz_localize(None).dt.tz_localize(self.zone)
             return ((dates - pd.Timestamp(0, tz="UTC").as_unit("s")) / _DAY).to_numpy(dtype=float)
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.name!r} must hold {self.kind}s: {error}.") from None
@@ -193,7 +200,7 @@ class Column:
         if self.kind not in ("date", "duration"):
             return values
         spans = pd.to_timedelta(np.round(values * 86_400_000), unit="ms")
-        return spans if self.kind == "duration" else pd.Timestamp(0) + spans
+        return spans if self.kind == "duration" else pd.Timestamp(0, tz=self.zone) + spans
 
 
 def _native_kind(name: str, column: pd.Series) -> str | None:

@@ -139,6 +139,11 @@ class Design:
         return list(dict.fromkeys(names))
 
     @property
+    def response_only(self) -> list[str]:
+        """The response's columns, less any that is also a covariate."""
+        return [name for name in self.response_variables if name not in self.predictors]
+
+    @property
     def smooth_keys(self) -> list[str]:
         """Short names for the curves: a plain smooth goes by its variable."""
         return [s.z.text.strip("`") if s.term.by is None else s.name for s in self.smooths]
@@ -217,7 +222,7 @@ class Design:
         used = scope.variables(terms)
         frame = pd.DataFrame(index=self.table.frame.index)
         for name in dict.fromkeys(name.text for name in used):
-            if name in self.response_variables and name not in self.predictors:
+            if name in self.response_only:
                 raise InputError(
                     f"{argument} uses the response {name!r}. These estimators need responses to "
                     "be missing at random given the covariates alone, so use covariates only."

@@ -117,10 +117,13 @@ class Terms(ABC):
         self.slices = {term.replace(_SHIELD, ""): place for term, place in slices.items()}
         _limits.enforce(len(names), _limits.COLUMNS, "The number of model columns", _FEWER)
         self._first: Array | None = self._checked(matrix, frame)
-        # Only a function call can look beyond its own row.
-        probe = np.unique(np.linspace(0, len(frame) - 1, 9).astype(int)[1:-1])
-        calls = any(name.called for name in syntax.names(text))
-        self._probe = (frame[self.variables].iloc[probe], self._first[:, probe]) if calls else None
+        # Only a function call can look beyond its own row. It shows most at the extremes.
+        called = [j for j, name in enumerate(names) if "(" in name]
+        ends = [
+            np.unique([f(self._first[j]) for j in called]) for f in (np.argmin, np.argmax) if called
+        ]
+        self._probes = [(frame[self.variables].iloc[end], self._first[:, end]) for end in ends]
+        self._may_change = any(map(callable, scope.captured.values()))
 
     def learnt_matrix(self) -> Array:
         """The columns for the frame that was learnt from. Given once, to free the memory."""
@@ -140,20 +143,19 @@ class Terms(ABC):
 
     def _check_rowwise(self) -> None:
         """A term such as ``I(x - x.mean())`` would quietly mean something else on new values."""
-        if self._probe is None:
-            return
-        part, expected = self._probe
-        with self._translated():
-            found = np.asarray(self._apply(part), dtype=float).T.reshape(expected.shape)
-        size = np.abs(expected).max(1, keepdims=True)
-        changed = ~(np.abs(found - expected) <= 1e-8 * size + 1e-12).all(1)
-        if changed.any():
-            raise InputError(
-                f"{self.names[np.argmax(changed)]} depends on other rows, so it cannot "
-                "be computed for new values. Use center() or standardize(), which remember the "
-                "fitted data, or make it a column before fitting."
-            )
-        self._probe = None
+        for part, expected in self._probes:
+            with self._translated():
+                found = np.asarray(self._apply(part), dtype=float).T.reshape(expected.shape)
+            size = np.abs(expected).max(1, keepdims=True)
+            changed = ~(np.abs(found - expected) <= 1e-8 * size + 1e-12).all(1)
+            if changed.any():
+                raise InputError(
+                    f"{self.names[np.argmax(changed)]} depends on other rows, or on something that "
+                    "has changed since the fit, so it cannot be computed for new values. Use "
+                    "center() or standardize(), or make it a column before fitting."
+                )
+        if not self._may_change:
+            self._probes = []
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

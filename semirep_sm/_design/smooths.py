@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._numeric import Array
 from .._rows import Layout
 from . import syntax
@@ -40,7 +40,7 @@ def _category(term: syntax.SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str
     if term.by is None:
         return None
     name = plain_column((syntax.arguments(term.by, "C") or [term.by])[0], scope)
-    return name if name and isinstance(frame[name].dtype, pd.CategoricalDtype) else None
+    return name if name and frame[name].dtype.name in ("category", "bool") else None
 
 
 def build_smooths(
@@ -49,17 +49,22 @@ def build_smooths(
     smooths = []
     for term in terms:
         z, category = Expression(term.z, frame, scope), _category(term, frame, scope)
+        has_plain = syntax.SmoothTerm(term.z, None) in terms
         if term.by is None:
             smooths.append(Smooth(term.label, term, z))
         elif category is None:
             by = Expression(term.by, frame, scope)
+            if np.isin(by.values(frame), (0, 1)).all() and not has_plain:
+                warn(
+                    f"{term.by} is 0 or 1, so by={term.by} gives no curve where it is 0. "
+                    f"For a curve in each group add s({term.z}), or write by=C({term.by})."
+                )
             smooths.append(Smooth(f"{term.label}:{term.by.strip('`')}", term, z, by))
         else:
             # Beside s(z) itself, the curves are differences from the reference level.
-            first = int(syntax.SmoothTerm(term.z, None) in terms)
             smooths += [
                 Smooth(f"{term.label}:{category}[{level}]", term, z, level=(category, level))
-                for level in frame[category].cat.categories[first:]
+                for level in pd.Categorical(frame[category]).categories[int(has_plain) :]
             ]
     _limits.enforce(
         len(smooths), _limits.SMOOTHS, "The number of curves", "Merge levels of the by= variable."

@@ -149,6 +149,14 @@ class Family:
             return 1 / (1 + np.exp(np.minimum(-eta, 700)))
         return self.link.inverse(eta)
 
+    def allows(self, eta: Array) -> Array:
+        """Whether each predictor gives a mean within the family's range."""
+        if self.is_linear:
+            return np.ones(1, dtype=bool)
+        with np.errstate(all="ignore"):
+            mean = self.mean(eta)
+        return (mean >= self.mean_range[0]) & (mean <= self.mean_range[1])
+
     def mean_and_slope(self, eta: Array) -> tuple[Array, Array]:
         """The mean, kept off the ends of its range or NaN beyond them, and its derivative."""
         mean = self.mean(eta)

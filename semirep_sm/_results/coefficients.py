@@ -90,7 +90,13 @@ class Coefficients(LikelihoodModelResults):
         """Read hypotheses in words, whatever their spacing: ``pos(month-4) = 0``."""
         several = isinstance(given, list | tuple) and all(isinstance(part, str) for part in given)
         if not (several or isinstance(given, str)):
-            return given
+            try:
+                parsed = patsy.DesignInfo(self._names).linear_constraint(given)
+            except (ValueError, patsy.PatsyError):
+                raise InputError(
+                    f"A hypothesis must be text, or a matrix with {len(self._names)} columns."
+                ) from None
+            return parsed.coefs, parsed.constants
         text = ", ".join(given) if several else given
         codes = {"".join(name.split()): f"coefficient_{j}_" for j, name in enumerate(self._names)}
         patterns = (
@@ -122,9 +128,17 @@ class Coefficients(LikelihoodModelResults):
         Under ``small_sample=True`` the robust statistic is referred to Hotelling's distribution,
         which allows for a covariance that is estimated from few clusters.
         """
-        test = self._plain.wald_test(
-            self._constraints(r_matrix), *args, **{"scalar": True, **kwargs}
-        )
+        matrix, constants = self._constraints(r_matrix)
+        if self.cov_type == "robust" and np.linalg.matrix_rank(matrix) >= self.n_groups:
+            raise InputError(
+                f"A robust test of {len(matrix)} constraints needs more than {self.n_groups} "
+                "clusters. Test fewer at once, or use cov_type='model'."
+            )
+        if not args and kwargs.get("invcov") is None:
+            # statsmodels would take a coefficient in small units for a loss of rank.
+            size = np.sqrt(np.sum(matrix @ self._plain.cov_params() * matrix, axis=1))[:, None]
+            matrix, constants = matrix / size, constants / size
+        test = self._plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
         if test.distribution != "F" or self.cov_type != "robust":
             return test
         df = self.df_resid_inference - test.df_num + 1

@@ -10,6 +10,7 @@ from .._errors import check_fraction, checked_call
 from .._fitting.fit import Fit
 from .._numeric import Array
 from .._rows import Rows
+from .._summaries.checks import check_means
 from .._summaries.differences import slope_by_row, slopes_in_aux
 from .._summaries.uncertainty import critical_values
 
@@ -56,7 +57,10 @@ class Prediction:
 
     @cached_property
     def _eta(self) -> Array:
-        return self._fit.basis.matrix(self._rows).eta(self._fit.coef)
+        eta = self._fit.basis.matrix(self._rows).eta(self._fit.coef)
+        if not self._linear:
+            check_means(self._fit, eta)
+        return eta
 
     def _mean(self, eta: Array, aux: Array) -> Array:
         return eta if self._linear else self._fit.likelihood.marginal(self._rows, eta, aux).mean()
@@ -94,12 +98,18 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the means, formed on the predictor's scale and allowing for its bias."""
         half = self._errors[1] * critical_values(check_fraction("alpha", alpha), self._fit.df)
-        ends = np.sort(
-            [self._mean(self._eta + side * half, self._fit.aux) for side in (-1, 1)], axis=0
-        )
-        return pd.DataFrame(
-            {0: self._series(ends[0]).to_numpy(), 1: self._series(ends[1]).to_numpy()}, self._index
-        )
+        limits = np.sort([self._limit(-half), self._limit(half)], axis=0)
+        return pd.DataFrame(np.transpose([self._series(limit) for limit in limits]), self._index)
+
+    def _limit(self, move: Array) -> Array:
+        """The mean after a move of the predictor; the end of its range if the link runs out."""
+        family, aux = self._fit.likelihood.family, self._fit.aux
+        with np.errstate(all="ignore"):
+            limit = self._mean(self._eta + move, aux)
+        if self._linear or family is None or family.allows(self._eta + move).all():
+            return limit
+        rising = family.mean(self._eta + 1e-6 * move) > family.mean(self._eta)
+        return np.where(family.allows(self._eta + move), limit, np.take(family.mean_range, rising))
 
     @checked_call
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

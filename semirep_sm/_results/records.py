@@ -58,6 +58,16 @@ def _decode_label(value: Any) -> Any:
     return {"tuple": tuple, "list": list, "dict": dict}[tag](parts)
 
 
+def _zone_name(zone: Any) -> str:
+    """dateutil's zones print as a file's path; one with no name at all is saved as UTC."""
+    name = str(zone).split("zoneinfo/")[-1].removeprefix("tzfile('").removesuffix("')")
+    try:
+        pd.Timestamp(0, tz=name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
+
+
 def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -72,7 +82,7 @@ def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
         return {
             "kind": "zoned",
             "values": column.array.tz_convert(None).to_numpy(),
-            "zone": str(dtype.tz),
+            "zone": _zone_name(dtype.tz),
         }
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"kind": "array", "values": column.to_numpy()}

@@ -11,6 +11,7 @@ from .._summaries.own import Own
 from .._summaries.population import PopulationSummary
 from .._summaries.request import read_propensity
 from .._summaries.summarise import Inference, summarise
+from .._summaries.view import Labels
 from .state import FitState
 
 
@@ -90,7 +91,7 @@ class Summarising:
         --------
         >>> res.summary_functional(fn.survival(10), at={"month": [3, 6]}).contrast()
         """
-        functional = _read(F, "F", lambda function: Own(function, self._design.table.index))
+        functional = _read(F, "F", lambda function: Own(function, Labels.of(self._design)))
         how = Inference(inference, n_boot, seed, n_jobs)
         return self._summarise(functional, how, at=at, by=by, weighting=weighting)
 

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 from .._likelihoods.distributions import Distribution, Mixture, Normal
 from .._numeric import Array
 from .._rows import Rows
+from .checks import check_means
 from .differences import slope_by_position, slope_by_row, slopes_in_aux
 from .missing import Blend
 from .scenario import Scenario, Subgroup
@@ -78,7 +79,9 @@ class Averager:
 
     @cached_property
     def eta(self) -> Array:
-        return self.matrix.eta(self.fit.coef)
+        eta = self.matrix.eta(self.fit.coef)
+        check_means(self.fit, eta)
+        return eta
 
     @cached_property
     def weights(self) -> Array:

@@ -27,6 +27,8 @@ class Functional(ABC):
     needs_law = False
     #: Whether observed responses can stand in for the model, as in section 2.3.
     of_response = True
+    #: Whether it looks at the observed responses itself.
+    reads_response = False
     #: The variable that it differentiates in.
     variable: str | None = None
 
@@ -68,7 +70,15 @@ class Tail(Functional):
     def title(self, response: str) -> str:
         return f"pr({response} {'>' if self.side > 0 else '<='} c)"
 
+    def _check_scale(self, averager: Averager) -> None:
+        if averager.rows.trials is not None and self.thresholds.max() > 1:
+            raise InputError(
+                "With successes and failures the response is a proportion, so "
+                f"c={self.thresholds.max()} is beyond it. Divide by the number of trials."
+            )
+
     def estimate(self, averager: Averager) -> Estimate:
+        self._check_scale(averager)
         return Estimate.stack(
             [averager.average(Moment.beyond(c, self.side)) for c in self.thresholds]
         )
@@ -227,6 +237,7 @@ class AnyInCluster(Tail):
         return super().title(f"any {response} in a cluster")
 
     def estimate(self, averager: Averager) -> Estimate:
+        self._check_scale(averager)
         fit, rows = averager.fit, averager.rows
 
         def chances(eta: Array, aux: Array) -> Array:

@@ -1,8 +1,11 @@
 """Signs, in the fit itself, that a summary's assumptions fail."""
 
-import numpy as np
+from typing import Any
 
-from .._errors import InputTypeError, warn
+import numpy as np
+from scipy import sparse, stats
+
+from .._errors import InputError, InputTypeError, listing, warn
 from .._fitting.fit import Fit
 from .._numeric import Array
 from .._rows import Rows
@@ -57,22 +60,51 @@ def check_calibration(fit: Fit) -> None:
         )
 
 
+def _residuals(fit: Fit, rows: Rows, eta: Array) -> Array:
+    try:
+        return rows.y - fit.likelihood.marginal(rows, eta, fit.aux).mean()
+    except InputTypeError:  # a likelihood of the user's, with no distribution
+        return np.zeros(len(rows))
+
+
 def check_cluster_sizes(fit: Fit) -> None:
     """Warn if a cluster's size predicts its residuals, for then the fit's weighting matters."""
     if fit.rows.clusters.balanced:
         return
     rows, eta = _sample(fit)
-    try:
-        resid = rows.y - fit.likelihood.marginal(rows, eta, fit.aux).mean()
-    except InputTypeError:
-        return
     sizes, weights = rows.clusters.sizes, rows.cluster_weights
-    terms = (
-        weights * (sizes - np.average(sizes, weights=weights)) * rows.clusters.sum(resid) / sizes
-    )
+    means = rows.clusters.sum(_residuals(fit, rows, eta)) / sizes
+    terms = weights * (sizes - np.average(sizes, weights=weights)) * means
     if abs(terms.sum()) > 3 * np.sqrt(terms @ terms):
         warn(
             "Cluster size is informative: large and small clusters differ in their responses, so "
             "this summary may be biased. Add the cluster size to the formula, or use "
             "cov_struct='independence' with weighting='row'."
+        )
+
+
+def check_subgroups(fit: Fit, codes: Array, names: list[Any]) -> None:
+    """Warn if subgroups differ in ways that the model lacks: their summaries would not show it."""
+    rows, inside = fit.rows, codes >= 0
+    if not inside.any():
+        return
+    resid = _residuals(fit, rows, fit.point.eta)
+    resid = (resid - np.average(resid, weights=rows.row_weights)) * rows.row_weights
+    sums = sparse.csr_matrix((resid[inside], (codes[inside], rows.clusters.codes[inside])))
+    ones, limit = np.ones(sums.shape[1]), stats.norm.isf(0.001 / sums.shape[0])
+    if np.any(np.abs(sums @ ones) > limit * np.sqrt(sums.power(2) @ ones)):
+        warn(
+            f"The subgroups of {listing(names)} differ in ways that the model does not describe, "
+            "and this summary shows only what it does. Add them to the formula, or use "
+            "summary_imputed."
+        )
+
+
+def check_means(fit: Fit, eta: Array) -> None:
+    """A link such as the inverse or the identity can leave the family's range."""
+    family = fit.likelihood.family
+    if family is not None and not family.allows(eta).all():
+        raise InputError(
+            f"At these covariates the {family} model gives means that are impossible for its "
+            "family. Stay nearer the data, or use a log or logit link."
         )

@@ -41,7 +41,8 @@ class Job:
             self,
             population=population,
             scenarios=[
-                Scenario(again(s.rows), tuple(map(again, s.moved)), s.step) for s in self.scenarios
+                Scenario(again(s.rows), tuple(map(again, s.moved)), s.step, True)
+                for s in self.scenarios
             ],
             subgroups=None if self.subgroups is None else self.subgroups[index],
             missingness=self.missingness and self.missingness.take(index),

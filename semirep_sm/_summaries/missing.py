@@ -103,6 +103,10 @@ class Missingness:
     def is_imputation(self) -> bool:
         return self.exog is None and self.known is None
 
+    @property
+    def name(self) -> str:
+        return "imputed" if self.is_imputation else "doubly robust"
+
     def take(self, index: Array) -> "Missingness":
         exog, known = (None if a is None else a[..., index] for a in (self.exog, self.known))
         return replace(self, exog=exog, known=known)

@@ -275,6 +275,10 @@ class PopulationSummary:
 
         try:
             value = at(c.value)
+        except TypeError as error:
+            raise InputTypeError(
+                f"g must return a number, an array or a Series: {error}."
+            ) from error
         except KeyError as error:
             raise InputError(
                 f"g asked for {error}, which is not a label of the estimates; use .iloc for places."

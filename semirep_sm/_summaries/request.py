@@ -80,13 +80,29 @@ class Settings:
             raise InputError(f"fn.slope needs a number, and {variable!r} is not one. {contrast}")
         values = rows.frame[variable].to_numpy(dtype=float)
         step = 1e-4 * (design.table.frame[variable].to_numpy(dtype=float).std() or 1.0)
-        step = min(step, values.min() / 100) if values.min() > 0 else step
+        try:
+            design.changed({**chosen, variable: values - 100 * step})
+        except InputError:
+            # A term such as log(x) ends just below the data, and bends sharply there.
+            if not values.min() > 1e-4 * step:
+                raise InputError(
+                    f"A term is undefined just below {variable} = {values.min():g}, so it has no "
+                    f"slope there. {contrast}"
+                ) from None
+            step = min(step, values.min() / 100)
         up, down = (design.changed({**chosen, variable: values + move}) for move in (step, -step))
-        jumps = np.abs(up.exog - down.exog).max(1) > 0.2 * np.ptp(design.population.exog, axis=1)
-        if jumps.any():
-            term = design.layout.columns[np.argmax(jumps)]
-            raise InputError(f"{term} jumps as {variable!r} moves, so it has no slope. {contrast}")
+        for high, low, usual in zip(*map(_inputs, (up, down, design.population))):
+            if np.abs(high - low).max() > 0.2 * np.ptp(usual) > 0:
+                raise InputError(
+                    f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
+                )
         return Scenario(rows, (up, down), step)
+
+
+def _inputs(rows: Rows) -> list[Array]:
+    """Every column that the predictor and the random effects are computed from."""
+    effects = () if rows.re_exog is None else rows.re_exog
+    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *effects) if c is not None]
 
 
 class Subgroups:
@@ -99,13 +115,17 @@ class Subgroups:
         if by is None:
             return
         table, data = design.table, design.specification.data
-        if isinstance(by, str) or (isinstance(by, list | tuple) and 0 < len(by) < len(data)):
-            self.names = [by] if isinstance(by, str) else list(by)
-            columns = [table.original(name, "by names") for name in self.names]
-        else:
-            self.names = [getattr(by, "name", None) or "by"]
-            columns = [table.select(aligned(by, data.index, "by"))]
-        if not set(self.names).isdisjoint(set(design.response_variables) - set(design.predictors)):
+        several = isinstance(by, list | tuple) and 0 < len(by) < len(data)
+        columns = []
+        for j, part in enumerate(by if several else [by]):
+            if np.ndim(part) == 0:
+                self.names.append(part)
+                columns.append(table.original(part, "by names"))
+            else:
+                name = getattr(part, "name", None)
+                self.names.append(name if name and name not in self.names else f"by{j or ''}")
+                columns.append(table.select(aligned(part, data.index, "by")))
+        if not set(self.names).isdisjoint(design.response_only):
             raise InputError("by cannot be the response: summaries describe it given covariates.")
         codes, levels = zip(*map(factorise, columns))
         known = np.all(np.array(codes) >= 0, axis=0)

@@ -72,5 +72,6 @@ class Scenario:
     #: For a slope: the same with the variable raised, then lowered, by ``step``.
     moved: tuple[Rows, ...] = ()
     step: float = 0.0
+    is_replicate: bool = False
     #: Work on the whole population that the subgroups share.
     shared: dict[str, Any] = field(default_factory=dict)

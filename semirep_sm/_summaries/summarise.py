@@ -24,7 +24,6 @@ from .population import Contents, PopulationSummary
 from .request import Settings, Subgroups
 from .scenario import Scenario
 from .uncertainty import Uncertainty
-from .view import State
 
 
 @dataclass(frozen=True)
@@ -62,13 +61,15 @@ def summarise(
     settings = Settings(design, at, any_column=own is not None or fit.likelihood.family is None)
     subgroups = Subgroups(design, by)
     if own is not None:
-        own.examine(State.at(fit, next(settings.scenarios(None)).rows, own.index), analytic)
+        own.learn(fit, next(settings.scenarios(None)).rows)
     index = _index(settings, subgroups, functional, population.clusters.n)
     blend, propensity = missingness.fit(population) if missingness else (None, None)
     if propensity is not None:
         propensity.check_overlap()
     if blend is None or not blend.complete:
         _check_model(fit, functional, inference, weighting, robust=propensity is not None)
+    if blend is None and subgroups.codes is not None:
+        checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
 
     scenarios: Any = _checked(fit, settings.scenarios(functional.variable), design)
     if not analytic:
@@ -86,7 +87,9 @@ def summarise(
         weighting,
         missingness,
     )
-    by_model = analytic and blend is None and fit.problem.options.cov_type == "model"
+    # The paper's variance needs a first term that is free of the responses.
+    trusting = fit.problem.options.cov_type == "model"
+    by_model = analytic and trusting and blend is None and not functional.reads_response
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
     for averager in job.averagers(fit, blend, analytic):
         found.add(functional, averager)
@@ -109,20 +112,21 @@ def summarise(
         uncertainty = Uncertainty(
             root, None, df, method + f", {n_failed} failed" * bool(n_failed), seed.entropy
         )
-    estimator = (
-        ""
-        if missingness is None
-        else ", imputed"
-        if missingness.is_imputation
-        else ", doubly robust"
-    )
+    if blend is not None and np.any(
+        uncertainty.se < 1e-12 * np.isin(found.value.round(12), (0, 1))
+    ):
+        warn(
+            "Every observed response gives the same value here, so the interval has no width and "
+            "is too short. summary_functional uses the model instead."
+        )
     contents = Contents(
         value=found.value,
         index=index,
         uncertainty=uncertainty,
         bounds=found.bounds,
         whole=found.whole,
-        title=functional.title(design.response.name) + estimator,
+        title=functional.title(design.response.name)
+        + (f", {missingness.name}" if missingness else ""),
         fit=identity,
         clusters=design.group_labels,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
@@ -189,6 +193,8 @@ def _check_model(
     likelihood, parametric = fit.likelihood, inference.kind == "parametric-bootstrap"
     if functional.needs_law or parametric:
         likelihood.check_distribution(fit.aux, fit.aux_se)
+    if parametric and functional.reads_response:
+        raise InputError("F reads the observed responses, so use inference='bootstrap'.")
     if parametric and not likelihood.is_likelihood:
         warn(
             "A GEE is not a full model: its parametric bootstrap trusts the working correlation. "

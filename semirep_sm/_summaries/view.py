@@ -8,12 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.columns import Column
+from .._design.design import Design
 from .._errors import InputError, InputTypeError, listing
 from .._fitting.fit import Fit
 from .._likelihoods.distributions import Distribution
 from .._numeric import Array
 from .._rows import Rows
 from .._smoothing.grid import interpolation
+from .checks import check_means
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """How the user knows the rows and columns; it travels to bootstrap workers."""
+
+    index: pd.Index
+    groups: pd.Index  #: the clusters' labels, named for their column
+    response: list[str]
+    times: list[Column]  #: the dates and durations, which the fit holds as days
+
+    @classmethod
+    def of(cls, design: Design) -> "Labels":
+        times = [c for c in design.table.columns.values() if c.kind in ("date", "duration")]
+        return cls(design.table.index, design.group_labels, design.response_only, times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +40,7 @@ class State:
 
     fit: Fit
     rows: Rows
-    index: pd.Index  #: the user's labels for ``rows.frame``
+    labels: Labels
     order: Array  #: from sorted rows to the user's order
     eta: Array
     aux: Array
@@ -32,11 +50,21 @@ class State:
     seen: set[Any] = field(default_factory=set)
 
     @classmethod
-    def at(cls, fit: Fit, rows: Rows, index: pd.Index) -> "State":
-        eta = fit.basis.matrix(rows).eta(fit.coef)
-        return cls(
-            fit, rows, index, np.argsort(rows.position, kind="stable"), eta, fit.aux, fit.params
-        )
+    def at(cls, fit: Fit, rows: Rows, labels: Labels) -> "State":
+        eta, order = fit.basis.matrix(rows).eta(fit.coef), np.argsort(rows.position, kind="stable")
+        check_means(fit, eta)
+        return cls(fit, rows, labels, order, eta, fit.aux, fit.params)
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether a bootstrap has drawn some row twice."""
+        return bool(np.any(np.diff(self.rows.position[self.order]) == 0))
+
+    @property
+    def index(self) -> pd.Index:
+        if self.has_copies:
+            return pd.RangeIndex(len(self.rows))
+        return self.labels.index[self.rows.position[self.order]]
 
 
 class View:
@@ -130,8 +158,14 @@ class View:
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        position = self._shown(self._state.rows.position)
-        return self._state.rows.frame.take(position).set_axis(self._state.index[position])
+        state = self._state
+        state.seen.add("data")
+        frame = state.rows.frame.take(self._shown(state.rows.position)).set_axis(state.index)
+        for column in state.labels.times:
+            frame[column.name] = column.display(frame[column.name].to_numpy())
+        if state.has_copies:  # each copy of a cluster is a cluster of its own
+            frame[state.labels.groups.name] = self.groups
+        return frame
 
     @property
     def groups(self) -> Array:
@@ -169,11 +203,9 @@ class Output:
         clusters, labels = state.rows.clusters, None
         if isinstance(returned, pd.DataFrame):
             labels = returned.columns
-        # A groupby names its index; when every cluster has one row, nothing else tells them apart.
-        indexed = isinstance(returned, pd.Series | pd.DataFrame) and len(returned) == clusters.n
-        grouped = indexed and not returned.index.equals(state.index)
-        if grouped and returned.index.dtype.kind in "iu":
-            returned = returned.sort_index()
+        grouped = False
+        if isinstance(returned, pd.Series | pd.DataFrame):
+            returned, grouped = _in_order(returned, state)
         try:
             values = np.asarray(returned, dtype=float)
         except (TypeError, ValueError):
@@ -193,3 +225,23 @@ class Output:
         unsorted = np.empty_like(values, order="C")
         unsorted[:, state.order] = values
         return cls(unsorted, False, labels)
+
+
+def _in_order(returned: Any, state: State) -> tuple[Any, bool]:
+    """Put labelled values in the order of the rows or of the clusters, and say if the latter."""
+    given, index, groups = returned.index, state.index, state.labels.groups
+    by_cluster = len(given) == state.rows.clusters.n
+    if given.equals(index) or not given.is_unique:
+        return returned, False
+    if by_cluster and given.name == groups.name and not state.has_copies:
+        return returned.iloc[np.argsort(groups.get_indexer(given))], True
+    if by_cluster and given.dtype.kind in "iu" and len(given) < len(index):
+        return returned.sort_index(), True
+    # A default index may be a relabelling as well as a reordering, so only a moved one is trusted.
+    if (
+        len(given) == len(index)
+        and not isinstance(given, pd.RangeIndex)
+        and index.isin(given).all()
+    ):
+        return returned.reindex(index), False
+    return returned, False
