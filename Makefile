@@ -8,10 +8,12 @@ demo: .venv/.core
 test: .venv/.test
 	.venv/bin/python -m pytest -n auto --dist worksteal
 
+# pip takes too long to solve for old versions.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/floors.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/floors.txt --editable '.[test]'
+	.venv-oldest/bin/python -m pip install --quiet uv
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --constraint .venv-oldest/floors.txt --editable '.[test]'
 	.venv-oldest/bin/python -m pytest -n auto --dist worksteal
 
 lint: .venv/.lint
