@@ -8,12 +8,12 @@ demo: .venv/.core
 test: .venv/.test
 	.venv/bin/python -m pytest -n auto --dist worksteal
 
-# pip takes too long to solve for old versions.
+# pip takes too long to solve for old versions, and a new pyarrow does not import under NumPy 1.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/floors.txt
 	.venv-oldest/bin/python -m pip install --quiet uv
-	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --constraint .venv-oldest/floors.txt --editable '.[test]'
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --constraint .venv-oldest/floors.txt --editable '.[test]' 'pyarrow<18'
 	.venv-oldest/bin/python -m pytest -n auto --dist worksteal
 
 lint: .venv/.lint

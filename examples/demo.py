@@ -17,18 +17,16 @@ def main(short: bool = False) -> None:
     res = srm.gls(formula, spenders, groups="zper", cov_struct="independence").fit()
     print(res.summary())
 
-    print("\nThe share of spenders who spend over $100 a year, by coinsurance rate:")
-    over = res.summary_functional(fn.survival(np.log(100)), at={"coins": [0, 25, 50, 95]})
-    print(over, over.contrast(), sep="\n\n")
+    print("\nThe geometric mean of spending, in dollars, if everyone had each coinsurance rate:")
+    plans = {"coins": [0, 25, 50, 95], "idp": 0}
+    dollars = res.summary_functional(fn.mean(), at=plans).transform(np.exp)
+    print(dollars.to_frame().round(1), dollars.contrast("ratio").to_frame().round(3), sep="\n\n")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     res.plot_smooth(rug=False, ax=left)
     left.set(xlabel="Age", ylabel="Effect on log spending")
-    thresholds = np.linspace(2, 7, 5 if short else 26)
-    res.summary_functional(fn.survival(thresholds), at={"coins": [0, 95]}).plot(ax=right)
-    dollars = [10, 30, 100, 300, 1000]
-    right.set_xticks(np.log(dollars), dollars)
-    right.set(xlabel="Dollars a year", ylabel="Share of spenders who spend more")
+    res.summary_functional(fn.mean(), at=plans, by="female").transform(np.exp).plot(ax=right)
+    right.set(xlabel="Coinsurance rate, %", ylabel="Geometric mean spending, dollars")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/demo.png", dpi=110)
     print("\nSaved output/demo.png")
