@@ -12,7 +12,7 @@ Examples
 from . import datasets, functionals
 from ._constructors import gee, glmm, gls, load
 from ._errors import SemirepError, SemirepWarning
-from ._likelihoods.custom import Likelihood
+from ._likelihoods.public import Likelihood
 from ._model import SemiparametricModel
 from ._results.results import SemiparametricResults
 from ._summaries.population import PopulationSummary

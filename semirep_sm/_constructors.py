@@ -5,8 +5,8 @@ from typing import Any
 
 from ._errors import InputTypeError, caller_variables, checked_call
 from ._likelihoods.correlations import read_correlation
-from ._likelihoods.custom import Likelihood
 from ._likelihoods.families import Family
+from ._likelihoods.public import Likelihood
 from ._likelihoods.recipes import Recipe
 from ._model import SemiparametricModel, build_model
 from ._results import archive

@@ -100,6 +100,7 @@ _FOREIGN_KEYWORDS = {
     "dep_data": "Give the inner grouping as subgroups=, with cov_struct='nested'.",
     "vc_formula": "For a second level of grouping use cov_struct='nested' with subgroups=.",
     "reml": "Fits maximise the likelihood; small_sample=True corrects the scale instead.",
+    "at": "Only summary_functional sets covariates; the others describe the data as observed.",
     "id": "Name the clusters with groups=.",
     "corstr": "Name the correlation with cov_struct=.",
     "random": "Use srm.glmm with groups= and re_formula=.",

@@ -24,14 +24,14 @@ from ._errors import (
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
-from ._likelihoods.custom import Likelihood
+from ._likelihoods.public import Likelihood
 from ._likelihoods.recipes import Recipe
 from ._numeric import Array
 from ._results.results import SemiparametricResults
 from ._results.state import FitState, warn_unless_converged
 from ._smoothing.local_linear import KERNELS
 
-_FEW_CLUSTERS = 15
+_FEW_CLUSTERS = 20
 
 
 class SemiparametricModel:

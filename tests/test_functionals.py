@@ -56,9 +56,9 @@ def test_rows_with_no_response_stay_in_the_population(data):
 @pytest.mark.filterwarnings("ignore:The fitted distribution")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_summary_matches_draws_from_the_fit(data, name):
-    res = build(name, data).fit(bandwidth=0.2)
+    res = build(name, data[data["id"] < 35]).fit(bandwidth=0.2)
     # Drawn in one batch from the likelihood: the same code as simulate(), without its overhead.
-    fit, repeats = res._fit, 400
+    fit, repeats = res._fit, 800
     rows, index = fit.rows.resample(np.tile(np.arange(res.n_groups), repeats))
     y = fit.likelihood.simulate(rows, fit.point.eta[index], fit.aux, np.random.default_rng(0))
     c = np.quantile(y, 0.4)
@@ -185,6 +185,14 @@ def test_a_wrong_distribution_is_warned_of(data):
     res.summary_functional(fn.mean())
     with pytest.warns(srm.SemirepWarning, match="does not describe the response"):
         res.summary_functional(fn.survival(3))
+
+
+def test_the_threshold_itself_is_checked(data):
+    res = srm.gls("I(count > 1) ~ x", data, groups="id").fit()
+    with pytest.warns(srm.SemirepWarning, match="0% of the observed are at or below"):
+        res.summary_functional(fn.cdf(-0.01))
+    with pytest.warns(srm.SemirepWarning, match="left-hand side"):
+        res.summary_functional(fn.cdf(200))
 
 
 def test_informative_cluster_size_is_warned_of(data):

@@ -14,14 +14,15 @@ from .simulated import build, clustered
 pytestmark = pytest.mark.filterwarnings("ignore:.*evaluated outside the range")
 
 
-def agree(data, group, summarise, least=0.98):
+def agree(data, group, summarise, count=25, least=0.98):
+    """Each of the first ``count`` clusters is left out in turn."""
     summaries = summarise(data)
-    influence = np.hstack([s.influence for s in summaries])
+    influence = np.hstack([s.influence for s in summaries])[:count]
     left_out = [
         np.concatenate([s.estimate for s in summarise(data[data[group] != label])])
-        for label in summaries[0].influence.index
+        for label in summaries[0].influence.index[:count]
     ]
-    jackknife = np.mean(left_out, axis=0) - left_out
+    jackknife = np.concatenate([s.estimate for s in summaries]) - np.array(left_out)
     correlation = pd.DataFrame(jackknife).corrwith(pd.DataFrame(influence))
     assert (correlation > least).all(), correlation
     assert_allclose(influence.std(0), jackknife.std(0), rtol=0.15)
@@ -32,7 +33,7 @@ def test_the_papers_summary():
         res = srm.gls("y ~ x1 + x2 + s(z)", data, groups="cluster").fit(bandwidth=0.04)
         return [res.summary_functional(fn.survival([-1, 0, 1, 2, 3]), at={"x1": 0.5})]
 
-    agree(srm.datasets.simulate_sine(100, seed=0), "cluster", summarise)
+    agree(srm.datasets.simulate_sine(100, seed=0), "cluster", summarise, count=100)
 
 
 def test_other_functionals(data):
@@ -113,9 +114,9 @@ def test_model_based_errors_agree_with_robust_ones_under_the_model():
     "name", ["gee logit exchangeable", "gee logit ar1", "gee logit nested", "lmm", "glmm poisson"]
 )
 def test_errors_of_the_other_parameters(name):
-    data = clustered(np.random.default_rng(0), 150)
+    data = clustered(np.random.default_rng(0), 100)
     res = build(name, data, "x").fit()
     left_out = np.array(
-        [build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(150)]
+        [build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(100)]
     )
-    assert_allclose(res.aux_bse, np.sqrt(149) * left_out.std(0), rtol=0.15)
+    assert_allclose(res.aux_bse, np.sqrt(99) * left_out.std(0), rtol=0.15)

@@ -71,6 +71,7 @@ def test_with_nothing_missing_both_are_the_sample_value(data):
     ]:
         assert_allclose(res.summary_imputed(F).estimate, expected)
         assert_allclose(res.summary_doubly_robust(F, "x").estimate, expected)
+    assert "No response is missing" in str(res.summary_doubly_robust(fn.mean(), "x"))
     plain = smf.ols("y ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": data["id"]})
     assert_allclose(res.summary_imputed(fn.mean()).se, plain.bse)
 
@@ -104,6 +105,11 @@ def test_extreme_weights_are_warned_of_and_trimmed_on_request(gappy):
 def test_bad_propensities(gappy, propensity, message):
     with pytest.raises(srm.SemirepError, match=message):
         fit(gappy).summary_doubly_robust(fn.mean(), propensity)
+
+
+def test_probabilities_of_being_missing_are_noticed(gappy):
+    with pytest.warns(srm.SemirepWarning, match="probability of being observed"):
+        fit(gappy).summary_doubly_robust(fn.mean(), 1 - gappy["chance"].mean())
 
 
 def test_only_functions_of_the_response_are_taken(gappy):

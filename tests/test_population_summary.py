@@ -96,6 +96,13 @@ def test_influence_is_by_cluster_and_gives_the_covariance(risks, data):
     assert_allclose(risks.influence.T @ risks.influence, risks.cov())
 
 
+def test_a_difference_can_be_rescaled_but_not_inverted_near_zero(risks):
+    difference = risks.contrast()
+    assert_allclose((100 * difference).to_frame()["pvalue"], difference.pvalues)
+    with pytest.warns(srm.SemirepWarning, match="divisor may be zero"):
+        1 / (difference - difference.estimate.iloc[0] - 1e-6)
+
+
 def test_one_estimate_is_still_a_series(res):
     summary = res.summary_functional(fn.mean())
     assert isinstance(summary.estimate, pd.Series)

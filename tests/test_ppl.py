@@ -207,7 +207,7 @@ def test_the_core_does_not_need_jax():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout.strip() == "False"
-    assert "pip install 'semirep_sm[ppl]'" in done.stderr
+    assert "pip install '.[ppl]'" in done.stderr
 
 
 def test_zero_inflated_example_against_brute_force():

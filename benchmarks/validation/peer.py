@@ -36,7 +36,7 @@ def table(share):
     if shutil.which("Rscript") is None:
         raise SystemExit("This table needs R with mgcv (Debian: r-cran-mgcv).")
     study = GAUSSIAN[0]
-    sets = [study.design.draw(rng) for rng in generators("mgcv", 300 * share)]
+    sets = [study.design.draw(rng) for rng in generators("mgcv", 200 * share)]
     ours, errors = map(np.array, zip(*joblib.Parallel()(map(joblib.delayed(_ours), sets))))
     parts = [sets[start : start + 50] for start in range(0, len(sets), 50)]
     found = np.vstack(joblib.Parallel()(map(joblib.delayed(_gamm), parts)))

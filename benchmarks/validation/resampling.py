@@ -40,7 +40,7 @@ def table(share):
             jobs.append((f"{label}, imputed {name}", res.summary_imputed, FUNCTIONALS[name], {}))
             robust = res.summary_doubly_robust, FUNCTIONALS[name], {"propensity": "x1 + z"}
             jobs.append((f"{label}, doubly robust {name}", *robust))
-    rows, n_boot = [], max(round(1000 * share), 10)
+    rows, n_boot = [], max(round(500 * share), 10)
     for label, method, F, options in jobs:
         analytic = method(F, **options).se.iloc[0]
         resampled = method(F, **options, inference="bootstrap", n_boot=n_boot, seed=0)

@@ -137,5 +137,6 @@ def check_overlap(terms: Terms, exog: Array, smooths: list[Smooth]) -> None:
             if used == variables and (len(exog[place]) > 1 or len(np.unique(exog[place])) > 2):
                 raise InputError(
                     f"{term} and {smooth.name} are aliased: the smooth already includes the "
-                    f"straight line and any other curve in {smooth.z.text}. Remove one of them."
+                    f"straight line and any other curve in {smooth.z.text}. Remove the first; for "
+                    f"an interaction write s({smooth.z.text}, by=x)."
                 )

@@ -150,7 +150,10 @@ def one_sided(formula: str, argument: str) -> str:
         raise InputTypeError(f"{argument} must be a string such as '1 + x', not {formula!r}.")
     terms = _from_r(formula).strip().removeprefix("~")
     if not terms.strip() or "~" in _outline(terms):
-        raise InputError(f"{argument}={formula!r} must list terms only, as in 'sex + month'.")
+        what = " It models whether the response is observed, not a treatment." * (
+            argument == "propensity"
+        )
+        raise InputError(f"{argument}={formula!r} must list terms only, as in 'sex + month'.{what}")
     if any(name.called and name.text == "s" for name in names(terms)):
         raise InputError(f"{argument} cannot hold s(). For a flexible term use bs(x, df=4).")
     return check_terms(terms)

@@ -58,7 +58,10 @@ class StraightLine:
         values, vectors = np.linalg.eigh(self.gram / np.outer(size, size))
         if values[0] < 1e-11:
             names = self._involved(vectors[:, 0])
-            hint = " A smooth includes the straight line." * any(n in self._smooths for n in names)
+            hint = (
+                " A smooth includes the straight line; for an interaction write s(z, by=x)."
+                * any(n in self._smooths for n in names)
+            )
             raise InputError(
                 f"These terms are aliased, each a linear combination of the others: "
                 f"{', '.join(names)}.{hint} Remove one of them."

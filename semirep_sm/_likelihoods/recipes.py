@@ -7,11 +7,12 @@ from .. import _limits
 from .._errors import InputError, InputTypeError, check_count
 from .contract import Contract
 from .correlations import read_correlation
-from .custom import Likelihood
+from .custom import Custom
 from .families import Family
 from .gaussian import Gaussian
 from .gee import GEE
 from .glmm import GLMM
+from .public import Likelihood
 from .random_effects import RandomEffects
 from .structure import Correlation
 
@@ -35,7 +36,7 @@ class Recipe:
     def build(self, effects: tuple[str, ...]) -> Contract:
         """``effects`` names the columns of the random effects."""
         if self.own is not None:
-            return self.own._contract()
+            return self.own._contract() or Custom(self.own)
         if self.correlation is not None:
             return GEE(self.family, self.correlation) if self.family else Gaussian(self.correlation)
         assert self.family is not None

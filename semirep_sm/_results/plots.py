@@ -43,7 +43,7 @@ def plot_smooth(
     for j in design.layout.matching_smooths(name):
         terms.setdefault(design.smooths[j].term, []).append(j)
     working = diagnostics.working(fit) if residuals else None
-    panels = get_panels(ax, len(terms))
+    panels, family = get_panels(ax, len(terms)), fit.likelihood.family
     for panel, members in zip(panels, terms.values()):
         for j in members:
             smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
@@ -84,6 +84,12 @@ def plot_smooth(
         title = smooth.term.label if smooth.level else smooth.name
         panel.set(xlabel=literal(smooth.z.text.strip("`")), ylabel=literal(title))
         panel.margins(y=0.08)
+        if working is not None and not (family and family.is_linear):
+            # A rare event's working residual is huge, and would flatten the curve.
+            reach = (
+                4 * np.median(np.abs(working)) + np.abs(frame[["lower", "upper"]].to_numpy()).max()
+            )
+            panel.set_ylim(np.clip(panel.get_ylim(), -reach, reach))
         if smooth.level:
             panel.legend(frameon=False)
     return panels[0].figure

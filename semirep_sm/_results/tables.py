@@ -144,7 +144,7 @@ def build_report(results: Any, facts: dict[str, str], notes: list[str], alpha: f
         ]
         blocks.append(_block(headers, limits.index, *columns, (limits[0], ""), (limits[1], "")))
     if len(tests := results.smooth_tests()):
-        headers = ["Smooth terms", "bandwidth", "edf", "P(no effect)", "P(straight line)"]
+        headers = ["Smooth terms", "bandwidth", "edf", "p-value: flat", "p-value: straight"]
         columns = [(tests[name], spec) for name, spec in zip(tests, (".4g", ".2f", ".3f", ".3f"))]
         blocks.append(_block(headers, tests.index, *columns))
     if len(aux := results.aux_params):

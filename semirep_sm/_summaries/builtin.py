@@ -206,6 +206,10 @@ class Expectation(Functional):
     def __init__(self, g: Callable[[Array], Array]) -> None:
         self.g = g
 
+    def title(self, response: str) -> str:
+        name = getattr(self.g, "__name__", "g")
+        return f"mean of {name if name.isidentifier() else 'g'}({response})"
+
     def estimate(self, averager: Averager) -> Estimate:
         g = vectorised(self.g)
         if not averager.uses_model:

@@ -11,7 +11,8 @@ from .._numeric import Array
 from .._rows import Rows
 
 _LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-_SAMPLE_ROWS = 20_000
+SAMPLE_ROWS = 20_000
+MISFIT_REMEDY = "Transform the response, change the family, or fit a Binomial model to the event."
 
 
 def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> bool:
@@ -30,7 +31,7 @@ def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -
 def _sample(fit: Fit) -> tuple[Rows, Array]:
     """Enough clusters for a check, and their predictors."""
     clusters = fit.rows.clusters
-    stride = min(len(fit.rows) // _SAMPLE_ROWS, clusters.n // 200)
+    stride = min(len(fit.rows) // SAMPLE_ROWS, clusters.n // 200)
     if stride < 2:
         return fit.rows, fit.point.eta
     rows, index = fit.rows.resample(np.arange(0, clusters.n, stride))
@@ -56,7 +57,7 @@ def check_calibration(fit: Fit) -> None:
         warn(
             f"The fitted distribution does not describe the response: {level + excess:.0%} of "
             f"responses lie below their fitted {level:.0%} point, so this summary may be biased. "
-            "Transform the response, choose another family, or fit a Binomial model to the event."
+            + MISFIT_REMEDY
         )
 
 
@@ -78,8 +79,8 @@ def check_cluster_sizes(fit: Fit) -> None:
     if abs(terms.sum()) > 3 * np.sqrt(terms @ terms):
         warn(
             "Cluster size is informative: large and small clusters differ in their responses, so "
-            "this summary may be biased. Add the cluster size to the formula, or use "
-            "cov_struct='independence' with weighting='row'."
+            "this summary may be biased. Add the cluster size to the formula; or, for an average "
+            "over rows, fit gls or gee with cov_struct='independence'."
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from .. import _limits
-from .._errors import InputError, InputTypeError, check_choice, check_fraction, checked_call
+from .._errors import InputError, InputTypeError, check_choice, check_fraction, checked_call, warn
 from .._numeric import Array, jacobian
 from . import plots
 from .algebra import OPERATIONS, UNBOUNDED, combined_bounds, joint_index, mapped_bounds
@@ -137,7 +137,10 @@ class PopulationSummary:
 
     def _text(self) -> tuple[str, list[str]]:
         c = self._contents
-        errors = f"95% intervals from {len(c.clusters)} clusters; errors: {c.uncertainty.method}."
+        fewest, most = (f"{df:.0f}" for df in (c.uncertainty.df.min(), c.uncertainty.df.max()))
+        df = f", on {fewest if fewest == most else f'{fewest} to {most}'} degrees of freedom"
+        df *= bool(np.isfinite(c.uncertainty.most_df))
+        errors = f"95% intervals{df}; errors: {c.uncertainty.method}; {len(c.clusters)} clusters."
         return c.title, [
             errors,
             *c.notes,
@@ -189,7 +192,8 @@ class PopulationSummary:
         """Plot the propensities of the observed and of the missing, and return the figure."""
         if self.propensity is None:
             raise InputError(
-                "Only summary_doubly_robust, with responses missing, has a propensity."
+                "This summary has no propensity: either it is not doubly robust, or no "
+                "response is missing."
             )
         return plots.plot_overlap(self.propensity, ax)
 
@@ -321,6 +325,11 @@ class PopulationSummary:
             )
         index = joint_index(c.index, d.index)
         a, b = (d, c) if reflected else (c, d)
+        if sign == "/" and np.any((np.abs(b.value) < 2 * b.uncertainty.se) & (b.bounds[0] < 0)):
+            warn(
+                "The divisor may be zero, so the quotient's interval is misleading. Report the "
+                "divisor's own interval, or its reciprocal limits."
+            )
         operation, partials = OPERATIONS[sign]
         with np.errstate(all="ignore"):
             x, y = np.broadcast_arrays(a.value, b.value)
@@ -329,6 +338,13 @@ class PopulationSummary:
             uncertainty = a.uncertainty.combine(b.uncertainty, lambda u, v: dx * u + dy * v)
         title = f" {sign} ".join(f"({t})" if " " in t else t for t in (a.title, b.title))
         tested = 0.0 if sign == "-" and isinstance(other, PopulationSummary) else None
+        if (
+            sign in "*/"
+            and c.null == 0
+            and isinstance(other, numbers.Real)
+            and not (reflected and sign == "/")
+        ):
+            tested = 0.0  # a change of units
         compared = c.compared + d.compared
         return self._derived(
             value,

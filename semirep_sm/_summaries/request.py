@@ -178,6 +178,12 @@ def read_propensity(design: Design, propensity: Any, trim: float | None) -> Miss
             f"propensity holds {known[bad][0]:g}. Each row's probability of being observed must be "
             "above 0 and at most 1, and below 1 where the response is missing."
         )
+    gaps = rows.clusters.sum(seen - known)
+    if not seen.all() and abs(gaps.sum()) > 4 * np.sqrt(gaps @ gaps):
+        warn(
+            f"The given probabilities average {known.mean():.2f}, but {seen.mean():.2f} of "
+            "responses are observed. propensity is the probability of being observed."
+        )
     return Missingness(
         None, (), known, floor, whole and bool(rows.clusters.is_constant(known).all())
     )

@@ -16,13 +16,14 @@ from .._threads import single_threaded
 from . import checks
 from .averaging import Averager
 from .bootstrap import replicate, seed_sequence
-from .builtin import Functional
+from .builtin import Functional, Tail
 from .job import Job
-from .missing import Missingness
+from .missing import Blend, Missingness
 from .own import Own
 from .population import Contents, PopulationSummary
 from .request import Settings, Subgroups
 from .scenario import Scenario
+from .thresholds import check_thresholds
 from .uncertainty import Uncertainty
 
 
@@ -67,7 +68,14 @@ def summarise(
     if propensity is not None:
         propensity.check_overlap()
     if blend is None or not blend.complete:
-        _check_model(fit, functional, inference, weighting, robust=propensity is not None)
+        _check_model(
+            fit,
+            functional,
+            inference,
+            weighting,
+            design.response.name,
+            robust=propensity is not None,
+        )
     if blend is None and subgroups.codes is not None:
         checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
 
@@ -130,11 +138,25 @@ def summarise(
         fit=identity,
         clusters=design.group_labels,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
-        notes=() if fit.converged else ("The fit did not converge; do not rely on this summary.",),
+        notes=tuple(_notes(fit, settings, subgroups, blend)),
         n_failed=n_failed,
         propensity=propensity,
     )
     return PopulationSummary(contents)
+
+
+def _notes(
+    fit: Fit, settings: Settings, subgroups: Subgroups, blend: Blend | None
+) -> Iterator[str]:
+    if settings.labels:
+        yield f"Set for everyone: {', '.join(settings.labels)}."
+    if subgroups.names:
+        names = ", ".join(map(str, subgroups.names))
+        yield f"Subgroups as observed, not adjusted for their differences: {names}."
+    if blend is not None and blend.complete:
+        yield "No response is missing, so this is the plain sample value; it uses no model."
+    if not fit.converged:
+        yield "The fit did not converge; do not rely on this summary."
 
 
 class _Collected:
@@ -187,7 +209,12 @@ def _checked(fit: Fit, scenarios: Iterator[Scenario], design: Design) -> Iterato
 
 
 def _check_model(
-    fit: Fit, functional: Functional, inference: Inference, weighting: str, robust: bool
+    fit: Fit,
+    functional: Functional,
+    inference: Inference,
+    weighting: str,
+    response: str,
+    robust: bool,
 ) -> None:
     """``robust`` says that the estimator survives a wrong outcome model."""
     likelihood, parametric = fit.likelihood, inference.kind == "parametric-bootstrap"
@@ -201,6 +228,9 @@ def _check_model(
             "inference='bootstrap' does not."
         )
     if functional.needs_law and not robust:
-        checks.check_calibration(fit)
+        # One warning is enough, and one about the user's own threshold is the clearer.
+        warned = isinstance(functional, Tail) and check_thresholds(fit, functional, response)
+        if not warned:
+            checks.check_calibration(fit)
     if not robust and not (likelihood.independent and weighting == "row"):
         checks.check_cluster_sizes(fit)

@@ -5,7 +5,7 @@ try:
     import numpyro  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        "semirep_sm.ppl needs JAX and NumPyro. Install the extra: pip install 'semirep_sm[ppl]'."
+        "semirep_sm.ppl needs JAX and NumPyro. In a clone, run: pip install '.[ppl]'."
     ) from error
 
 from ._likelihood import NumPyroLikelihood
