@@ -276,7 +276,7 @@ def test_a_likelihood_may_work_in_place(data):
 @pytest.mark.parametrize(
     ("likelihood", "message"),
     [
-        (Normal, "an instance"),
+        (Normal, "srm.Likelihood instance"),
         (srm.Likelihood(), "must define loglike"),
         (variant(start=lambda *_: [1.0]), "must return a dict"),
         (variant(start=lambda *_: {"scale": -1.0}), "'scale' a value above zero"),

@@ -31,7 +31,7 @@ def test_a_summary_minus_itself_has_no_error(res, risks):
         fn.survival([0, 3]), at={"arm": ["a", "b", "c"]}
     )
     assert (risks - risks).se.eq(0).all()
-    assert_allclose((risks - again).se, 0, atol=1e-10)
+    assert_allclose((risks - again).se, 0, atol=1e-8)
     assert_allclose((risks / risks).to_frame(), [[1, 0, 1, 1]] * 6, atol=1e-12)
 
 

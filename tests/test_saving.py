@@ -6,6 +6,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,7 +92,7 @@ def test_every_kind_of_column_comes_back(data, tmp_path):
     data = data.assign(
         id=days,
         date=days.dt.date,
-        paris=days.dt.tz_convert("dateutil/Europe/Paris"),
+        nameless=days.dt.tz_convert(dateutil.tz.tzoffset(None, 7200)),
         span=days - days.min(),
         month=days.dt.tz_localize(None).dt.to_period("M"),
         band=pd.cut(data["x"], 3),

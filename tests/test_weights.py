@@ -19,7 +19,12 @@ def estimates(res):
     return np.concatenate([res.params, res.aux_params, *(s.estimate for s in summaries)])
 
 
-@pytest.mark.filterwarnings("ignore:Cluster size is informative")
+# Repeating clusters makes chance patterns look real.
+@pytest.mark.filterwarnings(
+    "ignore:Cluster size is informative",
+    "ignore:The subgroups of",
+    "ignore:The fitted distribution",
+)
 @pytest.mark.parametrize(
     "name",
     [

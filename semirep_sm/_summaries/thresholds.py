@@ -15,7 +15,8 @@ def check_thresholds(fit: Fit, functional: Tail, response: str) -> bool:
     """Warn, and return True, if it does not. Large data are left to the cheaper general check."""
     rows, thresholds = fit.rows, np.sort(functional.thresholds)
     reach = np.ptp(rows.y)
-    if not np.any((thresholds > rows.y.min() - reach) & (thresholds < rows.y.max() + reach)):
+    near = (thresholds > rows.y.min() - reach) & (thresholds < rows.y.max() + reach)
+    if rows.trials is None and not near.any():
         warn(
             f"c is far outside the observed {response}, {rows.y.min():.4g} to {rows.y.max():.4g}. "
             "Thresholds are on the scale of the formula's left-hand side."
