@@ -19,7 +19,8 @@ from .straight_line import StraightLine
 from .system import System
 
 #: Anchor a curve's level once its units hold this many times the information on that level.
-_ANCHOR_RATIO = 6.0
+#: With a given bandwidth the user is asking for the paper's estimator, so we hold off longer.
+_ANCHOR_RATIO = {"chosen": 6.0, "given": 20.0}
 #: A finer quadrature rule is taken if it would move a standardised parameter further.
 _QUADRATURE_TOLERANCE = 3e-4
 
@@ -72,9 +73,9 @@ def estimate(
     bandwidths = [h or pilot_bandwidth(grid) for h, grid in zip(given, problem.basis.grids)]
     searches: dict[int, Search] = {}
     for _ in range(3):
-        problem = _anchor(problem, point)
+        problem = _anchor(problem, point, free)
         point = _pilot(problem, point, bandwidths)
-        problem = _anchor(problem, point)
+        problem = _anchor(problem, point, free)
         if not free:
             break
         pilot = bandwidths
@@ -92,15 +93,15 @@ def _pilot(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Point
     """A rough solution, which has only to supply weights and residuals."""
     tol, maxiter = np.clip(len(problem.rows) / 3e4, 0.01, 20), problem.options.maxiter
     # Under too coarse a quadrature rule the steps crawl.
-    return solve(
-        problem, point, bandwidths, tol, min(maxiter, 15) if problem.likelihood.finer() else maxiter
-    ).point
+    maxiter = min(maxiter, 15) if problem.likelihood.finer() else maxiter
+    return solve(problem, point, bandwidths, tol, maxiter).point
 
 
-def _anchor(problem: Problem, point: Point) -> Problem:
+def _anchor(problem: Problem, point: Point, free: Sequence[int]) -> Problem:
     anchored = [
-        point.mass(block).sum() > _ANCHOR_RATIO * point.information[block, block].sum()
-        for block in problem.basis.blocks
+        point.mass(block).sum()
+        > _ANCHOR_RATIO["chosen" if j in free else "given"] * point.information[block, block].sum()
+        for j, block in enumerate(problem.basis.blocks)
     ]
     return replace(problem, anchored=tuple(map(bool, anchored)))
 

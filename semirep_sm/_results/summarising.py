@@ -5,12 +5,13 @@ from typing import Any
 
 from .._design.design import Design
 from .._errors import InputError, InputTypeError, checked_call
+from .._summaries.bootstrap import Inference
 from .._summaries.builtin import Expectation, Functional
 from .._summaries.missing import Missingness
 from .._summaries.own import Own
 from .._summaries.population import PopulationSummary
 from .._summaries.request import read_propensity
-from .._summaries.summarise import Inference, summarise
+from .._summaries.summarise import summarise
 from .._summaries.view import Labels
 from .state import FitState
 

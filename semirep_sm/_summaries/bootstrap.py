@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 from tqdm import tqdm
 
-from .._errors import InputError, SemirepError, warn
+from .._errors import InputError, SemirepError, check_choice, check_count, warn
 from .._fitting.fit import Fit, Snapshot
 from .._fitting.problem import Options
 from .._fitting.procedure import refit
@@ -17,6 +17,27 @@ from .._numeric import Array
 from .._rows import Layout
 from .._threads import single_threaded
 from .job import Job
+from .uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How the user wants standard errors found."""
+
+    kind: str
+    n_boot: int
+    seed: Any
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("inference", self.kind, ("analytic", "bootstrap", "parametric-bootstrap"))
+        check_count("n_boot", self.n_boot, 10)
+        if self.n_jobs is not None and (self.n_jobs == 0 or not isinstance(self.n_jobs, int)):
+            raise InputError(f"n_jobs must be a count, or -1 for all cores, not {self.n_jobs!r}.")
+
+    @property
+    def parametric(self) -> bool:
+        return self.kind == "parametric-bootstrap"
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:
@@ -86,13 +107,14 @@ class _Replicator:
         return outcomes
 
 
-def replicate(
-    fit: Fit, job: Job, parametric: bool, n_boot: int, seed: np.random.SeedSequence, n_jobs: Any
-) -> tuple[Array, int]:
-    """The estimates ``(k, replicates)`` at fixed bandwidths, and how many replicates failed."""
+def bootstrap(fit: Fit, job: Job, inference: Inference, df: float) -> tuple[Uncertainty, int]:
+    """The spread of the replicates' estimates at fixed bandwidths, and how many failed."""
+    seed, n_boot, n_jobs = seed_sequence(inference.seed), inference.n_boot, inference.n_jobs
+    job = replace(job, scenarios=[replace(scenario, shared={}) for scenario in job.scenarios])
     truth = None
-    if parametric:
+    if inference.parametric:
         truth = fit.basis.matrix(job.population).eta(fit.coef), fit.aux
+        # A model that cannot simulate should say so once, not in every replicate.
         fit.likelihood.simulate(fit.rows, fit.point.eta, fit.aux, np.random.default_rng(0))
     # Neither the scale's bias nor the last digits of a replicate affect the spread.
     options = replace(fit.problem.options, small_sample=False, tol=max(fit.problem.tol, 1e-3))
@@ -120,4 +142,9 @@ def replicate(
         if failures.total() > n_boot / 2:
             raise InputError(f"{report} Simplify the model, or use inference='analytic'.")
         warn(f"{report} They are left out, so the standard errors may be too small.")
-    return np.array([o for o in outcomes if not isinstance(o, str)]).T, failures.total()
+    values = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)]).T
+    root = (values - values.mean(1, keepdims=True)) / np.sqrt(values.shape[1] - 1)
+    method = f"{inference.kind}, {n_boot} replicates" + f", {failures.total()} failed" * bool(
+        failures
+    )
+    return Uncertainty(root, None, df, method, seed.entropy), failures.total()

@@ -1,7 +1,6 @@
 """From a fit and a request to a `PopulationSummary`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,38 +8,21 @@ import pandas as pd
 
 from .. import _limits
 from .._design.design import Design
-from .._errors import InputError, check_choice, check_count, warn
+from .._errors import InputError, check_choice
 from .._fitting.fit import Fit
 from .._numeric import Array
 from .._threads import single_threaded
 from . import checks
+from .assumptions import check_model, check_weighting, check_width, within_range
 from .averaging import Averager
-from .bootstrap import replicate, seed_sequence
-from .builtin import Functional, Tail
+from .bootstrap import Inference, bootstrap
+from .builtin import Functional
 from .job import Job
 from .missing import Blend, Missingness
 from .own import Own
 from .population import Contents, PopulationSummary
 from .request import Settings, Subgroups
-from .scenario import Scenario
-from .thresholds import check_thresholds
 from .uncertainty import Uncertainty
-
-
-@dataclass(frozen=True)
-class Inference:
-    kind: str
-    n_boot: int
-    seed: Any
-    n_jobs: int | None
-
-    def __post_init__(self) -> None:
-        check_choice("inference", self.kind, ("analytic", "bootstrap", "parametric-bootstrap"))
-        check_count("n_boot", self.n_boot, 10)
-        if self.n_jobs is not None and (self.n_jobs == 0 or not isinstance(self.n_jobs, int)):
-            raise InputError(
-                f"n_jobs must be a count of workers, or -1 for all, not {self.n_jobs!r}."
-            )
 
 
 @single_threaded()
@@ -68,33 +50,19 @@ def summarise(
     if propensity is not None:
         propensity.check_overlap()
     if blend is None or not blend.complete:
-        _check_model(
-            fit,
-            functional,
-            inference,
-            weighting,
-            design.response.name,
-            robust=propensity is not None,
-        )
+        check_model(fit, functional, inference, design.response.name, robust=propensity is not None)
+        if propensity is None:
+            check_weighting(fit, weighting)
     if blend is None and subgroups.codes is not None:
         checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
 
-    scenarios: Any = _checked(fit, settings.scenarios(functional.variable), design)
+    scenarios: Any = within_range(fit, settings.scenarios(functional.variable), population)
     if not analytic:
         size = settings.size * population.exog.size
-        _limits.enforce(
-            size, _limits.ARRAY_VALUES, "The at grid times the data", "Use fewer values."
-        )
+        _limits.enforce(size, _limits.ARRAY_VALUES, "The at grid times the data", "Ask for fewer.")
         scenarios = list(scenarios)
-    job = Job(
-        functional,
-        population,
-        scenarios,
-        subgroups.codes,
-        len(subgroups.labels),
-        weighting,
-        missingness,
-    )
+    codes, count = subgroups.codes, len(subgroups.labels)
+    job = Job(functional, population, scenarios, codes, count, weighting, missingness)
     # The paper's variance needs a first term that is free of the responses.
     trusting = fit.problem.options.cov_type == "model"
     by_model = analytic and trusting and blend is None and not functional.reads_response
@@ -104,37 +72,20 @@ def summarise(
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
 
-    df, n_failed = population.clusters.n - 1 if np.isfinite(fit.df) else np.inf, 0
-    if by_model:
-        uncertainty = Uncertainty(np.concatenate(found.roots), found.influence, df, "model-based")
-    elif analytic:
-        uncertainty = Uncertainty(found.influence, found.influence, df, "robust")
-    else:
-        seed, parametric = seed_sequence(inference.seed), inference.kind != "bootstrap"
-        light = replace(job, scenarios=[replace(s, shared={}) for s in scenarios])
-        values, n_failed = replicate(
-            fit, light, parametric, inference.n_boot, seed, inference.n_jobs
-        )
-        root = (values - values.mean(1, keepdims=True)) / np.sqrt(values.shape[1] - 1)
-        method = f"{inference.kind}, {inference.n_boot} replicates"
-        uncertainty = Uncertainty(
-            root, None, df, method + f", {n_failed} failed" * bool(n_failed), seed.entropy
-        )
-    if blend is not None and np.any(
-        uncertainty.se < 1e-12 * np.isin(found.value.round(12), (0, 1))
-    ):
-        warn(
-            "Every observed response gives the same value here, so the interval has no width and "
-            "is too short. summary_functional uses the model instead."
-        )
+    df = population.clusters.n - 1 if np.isfinite(fit.df) else np.inf
+    uncertainty, n_failed = (
+        (found.uncertainty(df), 0) if analytic else bootstrap(fit, job, inference, df)
+    )
+    if blend is not None:
+        check_width(found.value, uncertainty.se)
+    estimator = f", {missingness.name}" if missingness else ""
     contents = Contents(
         value=found.value,
         index=index,
         uncertainty=uncertainty,
         bounds=found.bounds,
         whole=found.whole,
-        title=functional.title(design.response.name)
-        + (f", {missingness.name}" if missingness else ""),
+        title=functional.title(design.response.name) + estimator,
         fit=identity,
         clusters=design.group_labels,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
@@ -182,6 +133,11 @@ class _Collected:
                 np.hstack([estimate.own, averager.fit.model_root(estimate.gradient.T)])
             )
 
+    def uncertainty(self, df: float) -> Uncertainty:
+        if self._by_model:
+            return Uncertainty(np.concatenate(self.roots), self.influence, df, "model-based")
+        return Uncertainty(self.influence, self.influence, df, "robust")
+
 
 def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: int) -> pd.Index:
     own = [()] if functional.labels is None else [(label,) for label in functional.labels]
@@ -197,40 +153,3 @@ def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: 
     return (
         pd.Index([row[0] for row in rows], name=names[0]) if names else pd.Index([functional.name])
     )
-
-
-def _checked(fit: Fit, scenarios: Iterator[Scenario], design: Design) -> Iterator[Scenario]:
-    warned = False
-    for scenario in scenarios:
-        # A few rows with no response will lie just beyond those that have one.
-        unchanged = all(a is b for a, b in zip(scenario.rows.z, design.population.z))
-        warned = warned or checks.check_range(fit, scenario.rows.arguments(), 0.05 * unchanged)
-        yield scenario
-
-
-def _check_model(
-    fit: Fit,
-    functional: Functional,
-    inference: Inference,
-    weighting: str,
-    response: str,
-    robust: bool,
-) -> None:
-    """``robust`` says that the estimator survives a wrong outcome model."""
-    likelihood, parametric = fit.likelihood, inference.kind == "parametric-bootstrap"
-    if functional.needs_law or parametric:
-        likelihood.check_distribution(fit.aux, fit.aux_se)
-    if parametric and functional.reads_response:
-        raise InputError("F reads the observed responses, so use inference='bootstrap'.")
-    if parametric and not likelihood.is_likelihood:
-        warn(
-            "A GEE is not a full model: its parametric bootstrap trusts the working correlation. "
-            "inference='bootstrap' does not."
-        )
-    if functional.needs_law and not robust:
-        # One warning is enough, and one about the user's own threshold is the clearer.
-        warned = isinstance(functional, Tail) and check_thresholds(fit, functional, response)
-        if not warned:
-            checks.check_calibration(fit)
-    if not robust and not (likelihood.independent and weighting == "row"):
-        checks.check_cluster_sizes(fit)
