@@ -10,6 +10,8 @@ from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
+#: Rows at a time, where going by blocks keeps the work in cache and out of fresh memory.
+BLOCK = 100_000
 
 
 def jacobian(function: Callable[[Array], Any], x: Array, step: Array | float = 1e-5) -> Array:
@@ -79,6 +81,9 @@ def matrix_root(covariance: Array) -> Array:
 
 def cross_product(matrix: Sparse) -> Array:
     """``MᵀM`` as a dense array, through BLAS once ``M`` is no longer very sparse."""
+    if matrix.shape[0] > BLOCK:
+        blocks = (matrix[start : start + BLOCK] for start in range(0, matrix.shape[0], BLOCK))
+        return np.add.reduce([cross_product(block) for block in blocks])
     if matrix.nnz > 0.06 * matrix.shape[0] * matrix.shape[1]:
         dense = matrix.toarray()
         return dense.T @ dense

@@ -307,7 +307,7 @@ def test_summaries_say_what_they_lack(data):
 
 
 def test_only_independent_rows_may_come_in_big_clusters(data):
-    data = pd.concat([data] * 5).assign(id=lambda d: d.id % 15)
+    data = pd.concat([data] * 7).assign(id=lambda d: d.id % 20)
     assert model(Normal(), data, "y ~ x").fit().converged
     with pytest.raises(srm.SemirepError, match="largest cluster"):
         model(Exchangeable(), data)

@@ -17,13 +17,12 @@ from patsy import builtins as patsy_builtins
 
 from .. import _limits
 from .._errors import InputError, SemirepError, suggest
-from .._numeric import Array
+from .._numeric import BLOCK, Array
 from . import syntax
 from .columns import missing_column
 
 #: Put before a function's name while a column of that name would hide it.
 _SHIELD = "semirep_call_"
-_BLOCK = 200_000
 _FEWER = "Merge levels or drop terms; the clusters themselves belong in groups=."
 
 
@@ -135,10 +134,10 @@ class Terms(ABC):
         """``(columns, rows)`` for other values of the variables."""
         self._check_rowwise()
         matrix = np.empty((len(self.names), len(frame)))
-        for start in range(0, len(frame), _BLOCK):
-            part = frame[self.variables].iloc[start : start + _BLOCK]
+        for start in range(0, len(frame), BLOCK):
+            part = frame[self.variables].iloc[start : start + BLOCK]
             with self._translated():
-                matrix[:, start : start + _BLOCK] = self._checked(self._apply(part), part)
+                matrix[:, start : start + BLOCK] = self._checked(self._apply(part), part)
         return matrix
 
     def _check_rowwise(self) -> None:

@@ -4,11 +4,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._likelihoods.families import Family
-from .._numeric import Array, inverse
+from .._numeric import BLOCK, Array, inverse
 from .basis import Basis
 from .matrix import ModelMatrix
-
-_BLOCK = 50_000
 
 
 class StraightLine:
@@ -124,7 +122,7 @@ class StraightLine:
     def leverage(self) -> Array:
         """The trace of each cluster's block of the least-squares hat matrix."""
         rows, bread = np.empty(len(self.rows)), inverse(self.gram)
-        for start in range(0, len(rows), _BLOCK):
-            part = self.columns[:, start : start + _BLOCK]
-            rows[start : start + _BLOCK] = np.einsum("jr,jr->r", bread @ part, part)
+        for start in range(0, len(rows), BLOCK):
+            part = self.columns[:, start : start + BLOCK]
+            rows[start : start + BLOCK] = np.einsum("jr,jr->r", bread @ part, part)
         return self.rows.clusters.sum(rows) * self.rows.cluster_weights

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numeric import Array, Sparse, sparse_rows
+from .._numeric import BLOCK, Array, Sparse, sparse_rows
 from .._rows import Clusters
 
 
@@ -64,11 +64,15 @@ class Information:
         return self.low_rank.T
 
     def __matmul__(self, values: Array) -> Array:
-        product = self.diagonal * values
+        if self.low_rank is None:
+            product = self.diagonal * values
+        else:
+            product = self.low_rank_transposed @ (self.sign * (self.low_rank @ values))
+            for start in range(0, len(product), BLOCK):
+                part = slice(start, start + BLOCK)
+                product[part] += self.diagonal[part] * values[part]
         if self.off_diagonal is not None:
             product += self.off_diagonal @ values
-        if self.low_rank is not None:
-            product += self.low_rank_transposed @ (self.sign * (self.low_rank @ values))
         return product
 
 

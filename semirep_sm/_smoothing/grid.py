@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numeric import Array, Sparse, sparse_rows
+from .._numeric import BLOCK, Array, Sparse, sparse_rows
 
 
 def default_size(n_distinct: int, n_smooths: int) -> int:
@@ -31,8 +31,17 @@ def choose_knots(distinct: Array, size: int) -> Array:
 
 def interpolation(knots: Array, z: Array) -> Sparse:
     """The matrix from a curve's values at the knots to its values at ``z``."""
+    columns, weights = np.empty((len(z), 2), dtype=np.int32), np.empty((len(z), 2))
+    for start in range(0, len(z), BLOCK):
+        part = slice(start, start + BLOCK)
+        _locate(knots, z[part], columns[part], weights[part])
+    starts = np.arange(0, columns.size + 1, 2, dtype=np.int32)
+    return sparse_rows(weights.ravel(), columns.ravel(), starts, len(knots))
+
+
+def _locate(knots: Array, z: Array, columns: Array, weights: Array) -> None:
+    """Fill in the two knots for each value, and their weights."""
     last = len(knots) - 1
-    columns = np.empty((len(z), 2), dtype=np.int32)
     columns[:, 0] = left = np.clip(np.searchsorted(knots, z) - 1, 0, last - 1)
     columns[:, 1] = left + 1
     # Beyond the ends the curve goes on along a chord, which is steadier than the last segment.
@@ -40,7 +49,5 @@ def interpolation(knots: Array, z: Array) -> Sparse:
     columns[z < knots[0], 1] = reach
     columns[z > knots[-1], 0] = last - reach
     low, high = knots[columns[:, 0]], knots[columns[:, 1]]
-    weights = np.empty((len(z), 2))
     weights[:, 1] = (z - low) / (high - low)
     weights[:, 0] = 1 - weights[:, 1]
-    return sparse_rows(weights.ravel(), columns.ravel(), 2 * np.arange(len(z) + 1), len(knots))

@@ -174,10 +174,11 @@ class Averager:
 
     def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
         """In closed form, since the paper's (3.2) is the commonest summary."""
-        score = law.mean() - c
+        value, density, score = self._workspace
+        np.subtract(law.mean(), c, out=score)
         score *= side / law.sd
-        value, density = special.ndtr(score), np.square(score)
-        # In place, since fresh memory costs more than this arithmetic on large data.
+        special.ndtr(score, out=value)
+        np.square(score, out=density)
         density *= -0.5
         np.exp(density, out=density)
         score *= density
@@ -185,6 +186,11 @@ class Averager:
         density *= side * mean / (law.sd * _ROOT_TWO_PI)
         aux = {j: score * (-slope / _ROOT_TWO_PI) for j, slope in log_sd.items()}
         return Sensitivity(value[None], density[None], aux)
+
+    @cached_property
+    def _workspace(self) -> Array:
+        """Reused for each threshold: on large data fresh memory costs more than the arithmetic."""
+        return np.empty((3, len(self.rows)))
 
     def reduce(
         self, found: Sensitivity, by_cluster: bool = False, moment: Moment | None = None
