@@ -16,12 +16,15 @@ from .coverage import FORMULA, GAUSSIAN, THRESHOLDS, row, score
 from .designs import curve
 from .runner import generators
 
+_BANDWIDTHS = (0.04, 0.045, 0.05, 0.055, 0.06)
+
 
 def _ours(data):
-    res = srm.gls(FORMULA, data, groups="cluster").fit()
-    fitted = res.predict(data.assign(x1=0.5, x2=0.5)) - 1
-    summary = res.summary_functional(fn.survival(THRESHOLDS), at={"x1": 0.5})
-    return row(summary), np.mean((fitted - curve(data["z"])) ** 2)
+    """The summary, and the curve's error at the chosen bandwidth and then at each fixed one."""
+    model, middle = srm.gls(FORMULA, data, groups="cluster"), data.assign(x1=0.5, x2=0.5)
+    fits = [model.fit(), *(model.fit(bandwidth=h) for h in _BANDWIDTHS)]
+    errors = [np.mean((res.predict(middle) - 1 - curve(data["z"])) ** 2) for res in fits]
+    return row(fits[0].summary_functional(fn.survival(THRESHOLDS), at={"x1": 0.5})), errors
 
 
 def _gamm(sets):
@@ -36,7 +39,7 @@ def table(share):
     if shutil.which("Rscript") is None:
         raise SystemExit("This table needs R with mgcv (Debian: r-cran-mgcv).")
     study = GAUSSIAN[0]
-    sets = [study.design.draw(rng) for rng in generators("mgcv", 200 * share)]
+    sets = [study.design.draw(rng) for rng in generators("mgcv", 500 * share)]
     ours, errors = map(np.array, zip(*joblib.Parallel()(map(joblib.delayed(_ours), sets))))
     parts = [sets[start : start + 50] for start in range(0, len(sets), 50)]
     found = np.vstack(joblib.Parallel()(map(joblib.delayed(_gamm), parts)))
@@ -44,10 +47,12 @@ def table(share):
     estimate, se = found[:, :5], found[:, 5:10]
     theirs = np.stack([estimate, se, estimate - 1.96 * se, estimate + 1.96 * se], axis=2)
     truth, rows = list(study.truth().items())[1:], []
-    for name, values, error in (("semirep_sm", ours, errors), ("mgcv::gamm", theirs, found[:, 10])):
+    fits = ("semirep_sm", ours, errors[:, 0]), ("mgcv::gamm", theirs, found[:, 10])
+    for name, values, error in fits:
         head = {"Fit": name, "Curve MSE": f"{error.mean():.4f}", "Failed": len(sets) - len(values)}
         for j, (label, value) in enumerate(truth):
             rows.append(
                 {"Fit": "", **score(label, values[:, j], value), **(head if j == 0 else {})}
             )
-    return rows
+    best, h = min(zip(errors[:, 1:].mean(0), _BANDWIDTHS))
+    return [*rows, {"Fit": f"semirep_sm, best fixed bandwidth ({h})", "Curve MSE": f"{best:.4f}"}]

@@ -97,9 +97,8 @@ class Basis:
         if layout.intercept is not None:
             shift = rows.exog.mean(1)
             shift[layout.intercept] = 0
-        scale = np.array([np.linalg.norm(x - m) for x, m in zip(rows.exog, shift)]) / np.sqrt(
-            len(rows)
-        )
+        scale = np.array([np.linalg.norm(x - m) for x, m in zip(rows.exog, shift)])
+        scale /= np.sqrt(len(rows))
         # A constant column stays at zero, for the aliasing check to name.
         scale[scale <= 1e-14 * np.abs(shift)] = np.inf
         by_shift = {

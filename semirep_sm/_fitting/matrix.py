@@ -57,7 +57,9 @@ class ModelMatrix:
 
     def by_cluster(self, values: Array) -> tuple[Array, Sparse]:
         """``Cᵢᵀvᵢ`` for every cluster: ``(columns, clusters)`` and ``(clusters, knots)``."""
-        return self.rows.clusters.sum(self.exog * values), self.curves.by_cluster(values)
+        clusters = self.rows.clusters
+        dense = np.reshape([clusters.inner(x, values) for x in self.exog], (-1, clusters.n))
+        return dense, self.curves.by_cluster(values)
 
     def within_clusters(self, chosen: Array, coefs: Array) -> Array:
         """``Cᵢ coefs[k]`` in cluster ``i = chosen[k]``, and zero in every other."""

@@ -174,7 +174,7 @@ class Averager:
 
     def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
         """In closed form, since the paper's (3.2) is the commonest summary."""
-        value, density, score = self._workspace
+        value, density, score, *in_aux = self._workspace
         np.subtract(law.mean(), c, out=score)
         score *= side / law.sd
         special.ndtr(score, out=value)
@@ -184,13 +184,16 @@ class Averager:
         score *= density
         mean, log_sd = self._normal_slopes
         density *= side * mean / (law.sd * _ROOT_TWO_PI)
-        aux = {j: score * (-slope / _ROOT_TWO_PI) for j, slope in log_sd.items()}
+        aux = {
+            j: np.multiply(score, -slope / _ROOT_TWO_PI, out=row[None])
+            for (j, slope), row in zip(log_sd.items(), in_aux)
+        }
         return Sensitivity(value[None], density[None], aux)
 
     @cached_property
     def _workspace(self) -> Array:
         """Reused for each threshold: on large data fresh memory costs more than the arithmetic."""
-        return np.empty((3, len(self.rows)))
+        return np.empty((3 + len(self._normal_slopes[1]), len(self.rows)))
 
     def reduce(
         self, found: Sensitivity, by_cluster: bool = False, moment: Moment | None = None
