@@ -111,3 +111,14 @@ def test_a_fit_that_does_not_converge_says_so(data):
     assert "did not converge" in str(res.summary())
     with pytest.warns(srm.SemirepWarning, match="did not converge"):
         assert "did not converge" in str(res.summary_functional(fn.mean()))
+
+
+def test_the_intercepts_error_allows_for_its_smoothing_bias():
+    data, h = srm.datasets.simulate_sine(2000, seed=0), 0.05
+    data["y"] += 30 * (data["z"] - 0.5) ** 2 - np.sin(8 * data["z"] - 1)
+    model = srm.gee(FORMULA, data, groups="cluster")
+    res, plain = (model.fit(bandwidth=h, small_sample=flag) for flag in (True, False))
+    added = np.sqrt(res.bse["Intercept"] ** 2 - plain.bse["Intercept"] ** 2)
+    # A local-linear fit's bias is h² θ″/2, and a little less at the ends.
+    assert 0.7 < added / (30 * h**2) < 1
+    assert_allclose(res.bse[1:], plain.bse[1:], rtol=0.01)

@@ -167,6 +167,15 @@ class Fit:
     def coef_cov(self) -> Array:
         return self.cov[: len(self.coef), : len(self.coef)]
 
+    @property
+    def params_cov(self) -> Array:
+        matrix, j = self.basis.to_params, self.basis.layout.intercept
+        cov = matrix @ self.coef_cov @ matrix.T
+        if self.basis.layout.carrier is not None and self.problem.options.small_sample:
+            # The intercept is a curve's level, and unlike the others shares its smoothing bias.
+            cov[j, j] += (matrix[j] @ self.smoothing_bias) ** 2
+        return cov
+
     def aux_se(self) -> Array:
         """On the working scale."""
         return np.sqrt(np.maximum(np.diag(self.cov)[len(self.coef) :], 0))

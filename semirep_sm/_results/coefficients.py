@@ -36,12 +36,12 @@ class Coefficients(LikelihoodModelResults):
     @cached_property
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as bare arrays, for statsmodels' own code to work on."""
-        matrix, names = self._fit.basis.to_params, self._names
+        names = self._names
         model = SimpleNamespace(
             data=SimpleNamespace(cov_names=names), exog_names=names, k_constant=0
         )
-        cov = matrix @ self._fit.coef_cov @ matrix.T
-        plain = LikelihoodModelResults(model, self._fit.params, cov, use_t=self.use_t)
+        fit = self._fit
+        plain = LikelihoodModelResults(model, fit.params, fit.params_cov, use_t=self.use_t)
         plain.df_resid = self.df_resid_inference
         return plain
 
