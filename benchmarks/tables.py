@@ -17,10 +17,11 @@ def report(page, name, rows, write):
     table = markdown(rows)
     print(f"\n{name}\n{table}", flush=True)
     if write:
-        pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+        start, end = f"<!-- {name} -->", "<!-- end -->"
+        text = (DOCS / page).read_text(encoding="utf-8")
         text, found = re.subn(
-            pattern, lambda _: table + "\n", (DOCS / page).read_text(), flags=re.S
+            f"{start}.*?{end}", lambda _: f"{start}\n{table}\n{end}", text, flags=re.S
         )
         if found != 1:
             raise SystemExit(f"docs/{page} has no place for the table {name!r}.")
-        (DOCS / page).write_text(text)
+        (DOCS / page).write_text(text, encoding="utf-8")

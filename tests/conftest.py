@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ import semirep_sm as srm
 from .simulated import clustered
 
 matplotlib.use("Agg")
+# The tests' models are so small that compiling them well costs more than running them.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture(scope="session")

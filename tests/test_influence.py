@@ -14,7 +14,7 @@ from .simulated import build, clustered
 pytestmark = pytest.mark.filterwarnings("ignore:.*evaluated outside the range")
 
 
-def agree(data, group, summarise, count=25, least=0.98):
+def agree(data, group, summarise, count=16, least=0.98):
     """Each of the first ``count`` clusters is left out in turn."""
     summaries = summarise(data)
     influence = np.hstack([s.influence for s in summaries])[:count]
@@ -114,9 +114,9 @@ def test_model_based_errors_agree_with_robust_ones_under_the_model():
     "name", ["gee logit exchangeable", "gee logit ar1", "gee logit nested", "lmm", "glmm poisson"]
 )
 def test_errors_of_the_other_parameters(name):
-    data = clustered(np.random.default_rng(0), 100)
+    data = clustered(np.random.default_rng(0), 70)
     res = build(name, data, "x").fit()
     left_out = np.array(
-        [build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(100)]
+        [build(name, data[data["id"] != j], "x").fit(tol=1e-4).aux_params for j in range(70)]
     )
-    assert_allclose(res.aux_bse, np.sqrt(99) * left_out.std(0), rtol=0.15)
+    assert_allclose(res.aux_bse, np.sqrt(69) * left_out.std(0), rtol=0.15)

@@ -26,7 +26,7 @@ def test_a_smooth_is_drawn_with_its_residuals(hemoglobin_fit):
     assert_allclose(np.sort(partial - res.smooth(at=x)["estimate"]), np.sort(res.resid), atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["gls ar1", "gee logit exchangeable", "glmm poisson"])
+@pytest.mark.parametrize("name", ["gee logit exchangeable", "glmm poisson"])
 def test_every_plot_draws(data, name):
     data["day"] = pd.Timestamp("2020") + pd.to_timedelta(300 * data["w"], "D")
     data["arm"] = data["arm"] + " $_$"

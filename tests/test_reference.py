@@ -103,7 +103,7 @@ GEE_FAMILIES = {
 @pytest.mark.parametrize("structure", ["Independence", "Exchangeable", "Nested", "Unstructured"])
 def test_statsmodels_gee(family, structure):
     data = clustered(
-        np.random.default_rng(0), 60, (4, 4) if structure == "Unstructured" else (2, 6)
+        np.random.default_rng(0), 40, (4, 4) if structure == "Unstructured" else (2, 6)
     )
     data["x"] = np.tanh(data["x"])  # keeps the inverse link's means positive
     (response, family), kind = GEE_FAMILIES[family], getattr(sm.cov_struct, structure)

@@ -64,8 +64,9 @@ def test_saved_and_pickled_fits_answer_alike(gappy, tmp_path, name, options):
     ).fit()
     pickled = pickle.loads(pickle.dumps(res))
     res.save(tmp_path / "fit.srm")
+    expected = answers(res)
     for other in (srm.load(tmp_path / "fit.srm"), pickled):
-        assert_allclose(answers(other), answers(res), rtol=1e-5, atol=1e-7)
+        assert_allclose(answers(other), expected, rtol=1e-5, atol=1e-7)
         assert other.resid.index.equals(res.resid.index)
         assert str(other.summary()) == str(res.summary())
 

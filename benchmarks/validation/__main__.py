@@ -1,5 +1,4 @@
 import argparse
-from dataclasses import replace
 from functools import partial
 
 import joblib
@@ -12,7 +11,7 @@ TABLES = {
     "gaussian": partial(coverage.table, coverage.GAUSSIAN),
     "families": partial(coverage.table, coverage.FAMILIES),
     "missing": partial(coverage.table, coverage.MISSING),
-    "hard": partial(coverage.table, [replace(study, sets=300) for study in coverage.HARD]),
+    "hard": partial(coverage.table, coverage.HARD),
     "tests": curves.test_sizes,
     "bands": curves.band_coverage,
     "bootstrap": resampling.table,

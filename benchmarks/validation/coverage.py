@@ -28,7 +28,7 @@ def coefficient(res, name):
 
 @dataclass(frozen=True)
 class Study:
-    """A design, a model, and the targets: any of "x1", "treated", "mean" and "survival"."""
+    """A design, a model, and the targets: of "x1", "treated", "level", "mean" and "survival"."""
 
     name: str
     design: Design
@@ -41,7 +41,7 @@ class Study:
     def truth(self):
         frame = self.design.population()
         eta = frame["eta"].to_numpy()
-        truth = {"x1": 1.0, "treated": 0.0, "mean": self.design.mean(eta).mean()}
+        truth = {"x1": 1.0, "treated": 0.0, "level": 0.0, "mean": self.design.mean(eta).mean()}
         truth = {name: truth[name] for name in self.targets if name in truth}
         for c in THRESHOLDS if "survival" in self.targets else ():
             truth[f"pr(Y > {c})"] = special.ndtr(eta - frame["x1"] + 0.5 - c).mean()
@@ -51,6 +51,10 @@ class Study:
         data = self.design.draw(rng)
         res = self.model(self.formula, data, groups="cluster", **self.options).fit()
         rows = [coefficient(res, name) for name in self.targets if name in ("x1", "treated")]
+        if "level" in self.targets:
+            # The intercept estimates the curve's mean over this sample; compare it with that.
+            level = (data["eta"] - data["x1"] - data["x2"]).mean()
+            rows.append(coefficient(res, "Intercept") - level * np.array([1, 0, 1, 1]))
         if "mean" in self.targets:
             rows += [*row(res.summary_functional(fn.mean()))]
         if "survival" in self.targets:
@@ -193,6 +197,7 @@ HARD = [
     Study("Exchangeable errors, independence fit", Design(rho=0.7), model=srm.gee),
     Study("Z with 7 values", Design(z="discrete")),
     Study("x1 strongly related to Z", Design(related=True)),
+    Study("A mostly concave curve", _UNEQUAL, ("level", "mean")),
     Study("Informative size, exchangeable fit", _INFORMATIVE),
     Study("Informative size, independence fit", _INFORMATIVE, model=srm.gee),
     Study("Informative size, size in the formula", _INFORMATIVE, formula=FORMULA + " + size"),

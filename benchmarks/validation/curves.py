@@ -51,7 +51,7 @@ def test_sizes(share):
     rows = []
     for name, case in _NULLS.items():
         rejected = 100 * np.mean(
-            np.array(repeat(partial(_pvalues, *case), name, 300 * share)) < 0.05, 0
+            np.array(repeat(partial(_pvalues, *case), name, 1000 * share)) < 0.05, 0
         )
         rows.append(
             {
@@ -76,7 +76,7 @@ def _bands(n, rng):
 def band_coverage(share):
     rows = []
     for n in (100, 1000):
-        covered = 100 * np.mean(repeat(partial(_bands, n), f"bands {n}", 300 * share), axis=0)
+        covered = 100 * np.mean(repeat(partial(_bands, n), f"bands {n}", 500 * share), axis=0)
         rows.append(
             {
                 "Clusters": n,
