@@ -5,10 +5,11 @@ import joblib
 
 from ..tables import report
 from . import __doc__ as description
-from . import coverage, curves, peer, resampling
+from . import coverage, curves, peer, resampling, summaries
 
 TABLES = {
     "gaussian": partial(coverage.table, coverage.GAUSSIAN),
+    "summaries": partial(coverage.table, summaries.STUDIES),
     "families": partial(coverage.table, coverage.FAMILIES),
     "missing": partial(coverage.table, coverage.MISSING),
     "hard": partial(coverage.table, coverage.HARD),

@@ -28,7 +28,7 @@ def coefficient(res, name):
 
 @dataclass(frozen=True)
 class Study:
-    """A design, a model, and the targets: of "x1", "treated", "level", "mean" and "survival"."""
+    """A design, a model, and targets from x1, treated, contrast, level, mean and survival."""
 
     name: str
     design: Design
@@ -41,8 +41,8 @@ class Study:
     def truth(self):
         frame = self.design.population()
         eta = frame["eta"].to_numpy()
-        truth = {"x1": 1.0, "treated": 0.0, "level": 0.0, "mean": self.design.mean(eta).mean()}
-        truth = {name: truth[name] for name in self.targets if name in truth}
+        nonzero = {"x1": 1.0, "mean": self.design.mean(eta).mean()}
+        truth = {name: nonzero.get(name, 0.0) for name in self.targets if name != "survival"}
         for c in THRESHOLDS if "survival" in self.targets else ():
             truth[f"pr(Y > {c})"] = special.ndtr(eta - frame["x1"] + 0.5 - c).mean()
         return truth
@@ -51,6 +51,8 @@ class Study:
         data = self.design.draw(rng)
         res = self.model(self.formula, data, groups="cluster", **self.options).fit()
         rows = [coefficient(res, name) for name in self.targets if name in ("x1", "treated")]
+        if "contrast" in self.targets:
+            rows += [*row(res.summary_functional(fn.mean(), at={"treated": [0, 1]}).contrast())]
         if "level" in self.targets:
             # The intercept estimates the curve's mean over this sample; compare it with that.
             level = (data["eta"] - data["x1"] - data["x2"]).mean()
@@ -191,6 +193,24 @@ HARD = [
         **_TREATED,
     ),
     Study("20 clusters of 200 rows", Design(20, sizes=(200, 200), rows_per_z=1), **_TREATED),
+    Study(
+        "20 clusters, logistic GLMM",
+        Design(20, response="mixed binary", intercept=-1),
+        model=_MIXED_BINARY,
+        **_TREATED,
+    ),
+    Study(
+        "20 clusters of 1 to 60 rows, independence fit",
+        Design(20, sizes=(1, 60), rows_per_z=1),
+        model=srm.gee,
+        **_TREATED,
+    ),
+    Study(
+        "3 treated clusters of 40",
+        Design(40, n_treated=3),
+        ("treated", "contrast"),
+        formula=_TREATED["formula"],
+    ),
     Study("Skewed errors", Design(response="skewed")),
     Study("Heavy-tailed errors (t, 3 df)", Design(response="heavy")),
     Study("AR(1) errors, exchangeable fit", Design(rho=0.8, serial=True)),

@@ -31,6 +31,7 @@ class Design:
     rho: float = 0.4
     serial: bool = False  # AR(1) errors, not exchangeable ones
     size_effect: float = 0.0  # larger clusters have larger responses
+    n_treated: int = 0  # if none, each cluster is treated by the toss of a coin
 
     def covariates(self, rng, n=None):
         n = n or self.n
@@ -49,6 +50,8 @@ class Design:
         smooth = 1.5 * np.log(z + 0.2) * np.exp(-z / 6) if self.z == "skewed" else curve(u)
         frame = pd.DataFrame({"cluster": cluster, "visit": visit, "x1": x1, "x2": x2, "z": z})
         frame["treated"] = rng.integers(0, 2, n)[cluster]
+        if self.n_treated:
+            frame["treated"] = (cluster < self.n_treated).astype(int)
         frame["size"] = sizes[cluster]
         frame["eta"] = self.intercept + x1 + x2 + self.amplitude * smooth
         frame["eta"] += self.size_effect * (frame["size"] - np.mean(self.sizes))

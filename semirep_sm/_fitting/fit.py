@@ -12,6 +12,7 @@ from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite
 from .._rows import Rows
 from .._threads import single_threaded
 from .basis import Basis
+from .concentration import NOTABLE_LEVERAGE, Concentration
 from .problem import Point, Problem
 from .scores import ClusterScores, Overfit
 from .system import System
@@ -77,7 +78,7 @@ class Fit:
 
     @property
     def df(self) -> float:
-        """Degrees of freedom for intervals and tests; infinite means the normal distribution."""
+        """The most degrees of freedom of any interval; infinite means the normal distribution."""
         return self.rows.clusters.n - 1 if self.problem.options.small_sample else np.inf
 
     @cached_property
@@ -194,6 +195,21 @@ class Fit:
         transposed bread solves the paper's integral equation on the grid.
         """
         return self.scores.times(self.bread.T @ gradient)
+
+    def loadings(self, gradient: Array) -> Array:
+        """What quantities with ``(k, parameters)`` gradient gain from each coefficient's score."""
+        return gradient @ self.bread[: gradient.shape[1], : len(self.coef)]
+
+    @cached_property
+    def concentration(self) -> Concentration | None:
+        """None if every estimate may take `df`."""
+        problem, size = self.problem, len(self.coef)
+        if problem.options.cov_type != "robust" or self.overfit is None:
+            return None
+        if max(problem.leverage.max(), np.trace(self.hat) / self.df) < NOTABLE_LEVERAGE:
+            return None
+        information = self.point.evaluation.information
+        return Concentration(problem.matrix, information, self.meat[:size, :size])
 
     @cached_property
     def _cov_root(self) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -45,6 +46,23 @@ class Coefficients(LikelihoodModelResults):
         plain.df_resid = self.df_resid_inference
         return plain
 
+    def _df(self, matrix: Array, jointly: bool = False) -> Any:
+        """Degrees of freedom for combinations of the coefficients, each or all together."""
+        fit = self._fit
+        if fit.concentration is None:
+            return self.df_resid_inference
+        find = fit.concentration.joint_df if jointly else fit.concentration.df
+        return np.minimum(find(fit.loadings(matrix @ fit.basis.to_params)), fit.df)
+
+    @cached_property
+    def _own_df(self) -> pd.Series:
+        return self._series(self._df(np.eye(len(self._names))))
+
+    @property
+    def _reference(self) -> Any:
+        """The distribution of each of `tvalues`."""
+        return stats.t(self._own_df.to_numpy()) if self.use_t else stats.norm()
+
     @property
     def params(self) -> pd.Series:
         """The coefficients. ``Intercept`` is the level of the model with its curves centred."""
@@ -63,7 +81,7 @@ class Coefficients(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for the coefficients."""
-        return self._series(self._plain.pvalues)
+        return self._series(2 * self._reference.sf(np.abs(self._plain.tvalues)))
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -78,8 +96,8 @@ class Coefficients(LikelihoodModelResults):
     @checked_call
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals for the coefficients, in columns 0 and 1."""
-        limits = self._plain.conf_int(check_fraction("alpha", alpha))
-        return pd.DataFrame(np.reshape(limits, (-1, 2)), self._names)
+        half = self.bse * self._reference.isf(check_fraction("alpha", alpha) / 2)
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The coefficients' covariance matrix; it takes statsmodels' arguments."""
@@ -119,8 +137,16 @@ class Coefficients(LikelihoodModelResults):
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test linear hypotheses one at a time, given as a matrix or as text: ``"a = b"``."""
-        return self._plain.t_test(self._constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+        """Test linear hypotheses one at a time, given as a matrix or as text: ``"a = b"``.
+
+        Each has its own degrees of freedom, ``df_denom``: fewer if it rests on a few clusters.
+        """
+        matrix, constants = self._constraints(r_matrix)
+        test = self._plain.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
+        if test.distribution != "t" or cov_p is not None:
+            return test
+        df = np.squeeze(self._df(matrix))[()]
+        return ContrastResults(effect=test.effect, t=test.tvalue, sd=test.sd, df_denom=df)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
         """Test linear hypotheses jointly; it takes statsmodels' arguments.
@@ -141,10 +167,10 @@ class Coefficients(LikelihoodModelResults):
         test = self._plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
         if test.distribution != "F" or self.cov_type != "robust":
             return test
-        df = self.df_resid_inference - test.df_num + 1
-        return ContrastResults(
-            F=test.fvalue * df / self.df_resid_inference, df_denom=df, df_num=test.df_num
-        )
+        df = self._df(matrix, jointly=True)
+        left = max(df - test.df_num + 1, 1)
+        statistic = test.fvalue * left / (left + test.df_num - 1)
+        return ContrastResults(F=statistic, df_denom=left, df_num=test.df_num)
 
     @checked_call
     def wald_test_terms(
@@ -179,7 +205,7 @@ class Coefficients(LikelihoodModelResults):
             (
                 t.statistic,
                 float(t.pvalue),
-                *map(int, (t.df_num, t.df_denom) if self.use_t else [t.df_denom]),
+                *((int(t.df_num), t.df_denom) if self.use_t else [int(t.df_denom)]),
             )
             for t in found
         ]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.columns import as_frame
-from .._errors import InputError, check_choice, check_fraction, checked_call
+from .._errors import InputError, check_choice, check_fraction, checked_call, listing
 from .._fitting.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._summaries.bootstrap import seed_sequence
@@ -85,7 +85,7 @@ class SemiparametricResults(Summarising, Coefficients):
 
     @property
     def df_resid(self) -> float:
-        """Rows less effective coefficients. Tests use ``df_resid_inference``, clusters less one."""
+        """Rows less effective coefficients. Tests have at most ``df_resid_inference``."""
         return self.nobs - float(np.trace(self._fit.hat))
 
     @property
@@ -267,6 +267,11 @@ class SemiparametricResults(Summarising, Coefficients):
             notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
         if fit.rows.weights is not None:
             notes.append(f"Sampling weights: {design.table.roles['weights']}.")
+        if len(few := self._own_df[self._own_df < min(10, self.n_groups / 2)]):
+            notes.append(
+                f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
+                f"as few as {few.min():.1f} degrees of freedom."
+            )
         return build_report(
             self, facts, notes + likelihood.notes(fit.aux), check_fraction("alpha", alpha)
         )

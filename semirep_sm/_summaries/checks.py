@@ -101,6 +101,19 @@ def check_subgroups(fit: Fit, codes: Array, names: list[Any]) -> None:
         )
 
 
+def check_subgroup_sizes(population: Rows, codes: Array, names: list[Any]) -> None:
+    """For estimators that use the observed responses, whose variance a subgroup must supply."""
+    seen = (codes >= 0) & ~np.isnan(population.y)
+    n = population.clusters.n
+    pairs = np.unique(codes[seen].astype(np.int64) * n + population.clusters.codes[seen])
+    fewest = np.bincount(pairs // n, minlength=codes.max() + 1).min()
+    if fewest < 10:
+        warn(
+            f"A subgroup of {listing(names)} has responses from only {fewest} clusters, so its "
+            "interval may be too short. Merge subgroups, or use summary_functional."
+        )
+
+
 def check_means(fit: Fit, eta: Array) -> None:
     """A link such as the inverse or the identity can leave the family's range."""
     family = fit.likelihood.family

@@ -141,11 +141,7 @@ class PopulationSummary:
         df = f", on {fewest if fewest == most else f'{fewest} to {most}'} degrees of freedom"
         df *= bool(np.isfinite(c.uncertainty.most_df))
         errors = f"95% intervals{df}; errors: {c.uncertainty.method}; {len(c.clusters)} clusters."
-        return c.title, [
-            errors,
-            *c.notes,
-            *map(str, filter(None, [c.propensity])),
-        ]
+        return c.title, [errors, *c.notes, *map(str, filter(None, [c.propensity]))]
 
     def __repr__(self) -> str:
         title, notes = self._text()
@@ -305,8 +301,8 @@ class PopulationSummary:
         )
 
     def _arithmetic(self, other: Any, sign: str, reflected: bool = False) -> "PopulationSummary":
-        c = self._contents
-        if isinstance(other, numbers.Real):
+        c, is_number = self._contents, isinstance(other, numbers.Real)
+        if is_number:
             number = float(other)
             fixed = c.uncertainty.map(lambda rows: np.zeros_like(rows[:1]))
             d = replace(
@@ -334,17 +330,12 @@ class PopulationSummary:
         with np.errstate(all="ignore"):
             x, y = np.broadcast_arrays(a.value, b.value)
             value, (dx, dy) = operation(x, y), partials(x[:, None], y[:, None])
-            bounds = combined_bounds(sign, a.bounds, b.bounds, isinstance(other, numbers.Real))
+            bounds = combined_bounds(sign, a.bounds, b.bounds, is_number)
             uncertainty = a.uncertainty.combine(b.uncertainty, lambda u, v: dx * u + dy * v)
         title = f" {sign} ".join(f"({t})" if " " in t else t for t in (a.title, b.title))
-        tested = 0.0 if sign == "-" and isinstance(other, PopulationSummary) else None
-        if (
-            sign in "*/"
-            and c.null == 0
-            and isinstance(other, numbers.Real)
-            and not (reflected and sign == "/")
-        ):
-            tested = 0.0  # a change of units
+        # A difference of summaries is tested against zero, and still is in other units.
+        rescaled = is_number and (sign == "*" or (sign == "/" and not reflected))
+        is_difference = (sign == "-" and not is_number) or (rescaled and c.null == 0)
         compared = c.compared + d.compared
         return self._derived(
             value,
@@ -352,7 +343,7 @@ class PopulationSummary:
             index=index,
             uncertainty=uncertainty,
             title=title,
-            null=tested,
+            null=0.0 if is_difference else None,
             compared=compared,
         )
 

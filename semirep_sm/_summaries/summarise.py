@@ -1,6 +1,7 @@
 """From a fit and a request to a `PopulationSummary`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,8 @@ def summarise(
             check_weighting(fit, weighting)
     if blend is None and subgroups.codes is not None:
         checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
+    elif subgroups.codes is not None:
+        checks.check_subgroup_sizes(population, subgroups.codes, subgroups.names)
 
     scenarios: Any = within_range(fit, settings.scenarios(functional.variable), population)
     if not analytic:
@@ -74,7 +77,7 @@ def summarise(
 
     df = population.clusters.n - 1 if np.isfinite(fit.df) else np.inf
     uncertainty, n_failed = (
-        (found.uncertainty(df), 0) if analytic else bootstrap(fit, job, inference, df)
+        (found.uncertainty(fit, df), 0) if analytic else bootstrap(fit, job, inference, df)
     )
     if blend is not None:
         check_width(found.value, uncertainty.se)
@@ -117,6 +120,7 @@ class _Collected:
         self.value, self.bounds = np.empty(size), np.empty((2, size))
         self.influence = np.empty((size, n_clusters))
         self.roots: list[Array] = []
+        self.loadings: list[Array] = []
         self.whole, self._by_model, self._filled = False, by_model, 0
 
     def add(self, functional: Functional, averager: Averager) -> None:
@@ -127,16 +131,18 @@ class _Collected:
         self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
         if averager.derivatives:
             self.influence[here] = averager.influence(estimate)
+            self.loadings.append(averager.fit.loadings(estimate.gradient))
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.
             self.roots.append(
                 np.hstack([estimate.own, averager.fit.model_root(estimate.gradient.T)])
             )
 
-    def uncertainty(self, df: float) -> Uncertainty:
+    def uncertainty(self, fit: Fit, df: float) -> Uncertainty:
         if self._by_model:
             return Uncertainty(np.concatenate(self.roots), self.influence, df, "model-based")
-        return Uncertainty(self.influence, self.influence, df, "robust")
+        robust = Uncertainty(self.influence, self.influence, df, "robust")
+        return replace(robust, concentration=fit.concentration, loadings=np.vstack(self.loadings))
 
 
 def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: int) -> pd.Index:

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from .. import _limits
 from .._errors import InputError
+from .._fitting.concentration import Concentration
 from .._numeric import Array
 
 
@@ -24,6 +25,9 @@ class Uncertainty:
     most_df: float
     method: str
     draws: Any = None  #: identifies a bootstrap's resamples
+    #: Where a few clusters may matter much: what judges that, and each estimate's loadings.
+    concentration: Concentration | None = None
+    loadings: Any = None
 
     def map(self, function: Any) -> "Uncertainty":
         """After a linear function of the rows."""
@@ -41,7 +45,8 @@ class Uncertainty:
             influence = (
                 None if self.influence is None else function(self.influence, other.influence)
             )
-        return replace(self, root=root, influence=influence)
+        loadings = self.concentration and function(self.loadings, other.loadings)
+        return replace(self, root=root, influence=influence, loadings=loadings)
 
     @cached_property
     def se(self) -> Array:
@@ -63,7 +68,10 @@ class Uncertainty:
             return np.full(len(self.root), self.most_df)
         scaled = (row / se for row, se in zip(self.root, np.maximum(self.se, 1e-300)))
         fourth = np.array([np.sum(np.square(row * row)) for row in scaled])
-        return np.minimum(2 / np.maximum(fourth - 1 / self.root.shape[1], 1e-300), self.most_df)
+        df = np.minimum(2 / np.maximum(fourth - 1 / self.root.shape[1], 1e-300), self.most_df)
+        if self.concentration is None:
+            return df
+        return np.minimum(df, self.concentration.df(self.loadings, self.se**2))
 
 
 def critical_values(alpha: float, df: Array | float, cov: Array | None = None) -> Array:
