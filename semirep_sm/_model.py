@@ -164,8 +164,8 @@ class SemiparametricModel:
         cov_type : {"robust", "model"}
             The cluster sandwich, or the variance that trusts the likelihood.
         small_sample : bool
-            Correct the residuals and the scale for leverage, and use t quantiles. False gives
-            plain maximum likelihood and the plain sandwich.
+            Correct the residuals and the scale for leverage, allow for the intercept's smoothing
+            bias, and use t quantiles. False gives plain maximum likelihood and the plain sandwich.
         grid_size : int, optional
             The most points on which to hold a curve. By default these are the variable's distinct
             values if there are at most 100, and otherwise 64 to 250 of them.
@@ -185,7 +185,9 @@ class SemiparametricModel:
             check_choice("kernel", kernel, KERNELS),
             check_choice("cov_type", cov_type, ("robust", "model")),
             bool(small_sample),
-            grid_size and check_count("grid_size", grid_size, 5, _limits.GRID_SIZE),
+            None
+            if grid_size is None
+            else check_count("grid_size", grid_size, 5, _limits.GRID_SIZE),
             check_count("maxiter", maxiter, 1),
             None if tol is None else check_fraction("tol", tol),
         )
