@@ -180,14 +180,14 @@ class SemiparametricModel:
         """
         if not isinstance(small_sample, bool | np.bool_):
             raise InputTypeError(f"small_sample must be True or False, not {small_sample!r}.")
+        if grid_size is not None:
+            grid_size = check_count("grid_size", grid_size, 5, _limits.GRID_SIZE)
         options = Options(
             check_choice("method", method, ("profile", "backfit")),
             check_choice("kernel", kernel, KERNELS),
             check_choice("cov_type", cov_type, ("robust", "model")),
             bool(small_sample),
-            None
-            if grid_size is None
-            else check_count("grid_size", grid_size, 5, _limits.GRID_SIZE),
+            grid_size,
             check_count("maxiter", maxiter, 1),
             None if tol is None else check_fraction("tol", tol),
         )

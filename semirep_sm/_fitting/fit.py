@@ -170,6 +170,7 @@ class Fit:
 
     @property
     def params_cov(self) -> Array:
+        """Of the coefficients of the formula's columns."""
         matrix, j = self.basis.to_params, self.basis.layout.intercept
         cov = matrix @ self.coef_cov @ matrix.T
         if self.basis.layout.carrier is not None and self.problem.options.small_sample:
