@@ -1,7 +1,7 @@
 """Small numerical tools that several layers share."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,8 +10,17 @@ from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any
-#: Rows at a time, where going by blocks keeps the work in cache and out of fresh memory.
-BLOCK = 100_000
+_BLOCK = 100_000
+
+
+def row_blocks(count: int) -> Iterator[slice]:
+    """Going by blocks keeps long work in cache, and out of fresh memory."""
+    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
+
+
+def standard_errors(gradients: Array, cov: Array) -> Array:
+    """By the delta method, for each row of ``gradients``."""
+    return np.sqrt(np.maximum(np.sum(gradients @ cov * gradients, axis=1), 0))
 
 
 def jacobian(function: Callable[[Array], Any], x: Array, step: Array | float = 1e-5) -> Array:
@@ -81,9 +90,8 @@ def matrix_root(covariance: Array) -> Array:
 
 def cross_product(matrix: Sparse) -> Array:
     """``MᵀM`` as a dense array, through BLAS once ``M`` is no longer very sparse."""
-    if matrix.shape[0] > BLOCK:
-        blocks = (matrix[start : start + BLOCK] for start in range(0, matrix.shape[0], BLOCK))
-        return np.add.reduce([cross_product(block) for block in blocks])
+    if matrix.shape[0] > _BLOCK:
+        return np.add.reduce([cross_product(matrix[part]) for part in row_blocks(matrix.shape[0])])
     if matrix.nnz > 0.06 * matrix.shape[0] * matrix.shape[1]:
         dense = matrix.toarray()
         return dense.T @ dense

@@ -17,7 +17,7 @@ from patsy import builtins as patsy_builtins
 
 from .. import _limits
 from .._errors import InputError, SemirepError, suggest
-from .._numeric import BLOCK, Array
+from .._numeric import Array, row_blocks
 from . import syntax
 from .columns import missing_column
 
@@ -134,10 +134,10 @@ class Terms(ABC):
         """``(columns, rows)`` for other values of the variables."""
         self._check_rowwise()
         matrix = np.empty((len(self.names), len(frame)))
-        for start in range(0, len(frame), BLOCK):
-            part = frame[self.variables].iloc[start : start + BLOCK]
+        for rows in row_blocks(len(frame)):
+            part = frame[self.variables].iloc[rows]
             with self._translated():
-                matrix[:, start : start + BLOCK] = self._checked(self._apply(part), part)
+                matrix[:, rows] = self._checked(self._apply(part), part)
         return matrix
 
     def _check_rowwise(self) -> None:

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from .._likelihoods.contract import AuxTerms, Contract
 from .._likelihoods.information import Information
-from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite
+from .._numeric import Array, inverse, jacobian, matrix_root, positive_definite, standard_errors
 from .._rows import Rows
 from .._threads import single_threaded
 from .basis import Basis
@@ -187,7 +187,7 @@ class Fit:
 
     def reported_se(self) -> Array:
         slope, size = jacobian(self.reported, self.aux), len(self.coef)
-        return np.sqrt(np.maximum(np.sum(slope @ self.cov[size:, size:] * slope, axis=1), 0))
+        return standard_errors(slope, self.cov[size:, size:])
 
     def influence(self, gradient: Array) -> Array:
         """``(k, clusters)`` influence values of quantities with ``(parameters, k)`` gradient.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._likelihoods.information import Information
-from .._numeric import BLOCK, Array, Sparse
+from .._numeric import Array, Sparse, row_blocks
 from .._rows import Rows
 from .curves import Curves
 
@@ -26,8 +26,8 @@ class ModelMatrix:
     def __matmul__(self, coef: Array) -> Array:
         p, curves = self.n_columns, self.curves
         product = curves.to_rows @ (curves.interpolation @ coef[p:])
-        for start in range(0, len(product), BLOCK):
-            product[start : start + BLOCK] += coef[:p] @ self.exog[:, start : start + BLOCK]
+        for part in row_blocks(len(product)):
+            product[part] += coef[:p] @ self.exog[:, part]
         return product
 
     def eta(self, coef: Array) -> Array:

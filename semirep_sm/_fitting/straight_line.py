@@ -4,7 +4,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._likelihoods.families import Family
-from .._numeric import BLOCK, Array, inverse
+from .._numeric import Array, inverse, row_blocks
 from .basis import Basis
 from .matrix import ModelMatrix
 
@@ -122,7 +122,7 @@ class StraightLine:
     def leverage(self) -> Array:
         """The trace of each cluster's block of the least-squares hat matrix."""
         rows, bread = np.empty(len(self.rows)), inverse(self.gram)
-        for start in range(0, len(rows), BLOCK):
-            part = self.columns[:, start : start + BLOCK]
-            rows[start : start + BLOCK] = np.einsum("jr,jr->r", bread @ part, part)
+        for part in row_blocks(len(rows)):
+            columns = self.columns[:, part]
+            rows[part] = np.einsum("jr,jr->r", bread @ columns, columns)
         return self.rows.clusters.sum(rows) * self.rows.cluster_weights

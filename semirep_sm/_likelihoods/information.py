@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numeric import BLOCK, Array, Sparse, sparse_rows
+from .._numeric import Array, Sparse, row_blocks, sparse_rows
 from .._rows import Clusters
 
 
@@ -68,8 +68,7 @@ class Information:
             product = self.diagonal * values
         else:
             product = self.low_rank_transposed @ (self.sign * (self.low_rank @ values))
-            for start in range(0, len(product), BLOCK):
-                part = slice(start, start + BLOCK)
+            for part in row_blocks(len(product)):
                 product[part] += self.diagonal[part] * values[part]
         if self.off_diagonal is not None:
             product += self.off_diagonal @ values

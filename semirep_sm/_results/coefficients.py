@@ -16,7 +16,7 @@ from .._design import syntax
 from .._design.design import Design
 from .._errors import InputError, check_fraction, checked_call, listing, suggest
 from .._fitting.fit import Fit
-from .._numeric import Array
+from .._numeric import Array, standard_errors
 
 
 class Coefficients(LikelihoodModelResults):
@@ -162,7 +162,7 @@ class Coefficients(LikelihoodModelResults):
             )
         if not args and kwargs.get("invcov") is None:
             # statsmodels would take a coefficient in small units for a loss of rank.
-            size = np.sqrt(np.sum(matrix @ self._plain.cov_params() * matrix, axis=1))[:, None]
+            size = standard_errors(matrix, self._plain.cov_params())[:, None]
             matrix, constants = matrix / size, constants / size
         test = self._plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
         if test.distribution != "F" or self.cov_type != "robust":

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._errors import check_fraction, checked_call
 from .._fitting.fit import Fit
-from .._numeric import Array
+from .._numeric import Array, standard_errors
 from .._rows import Rows
 from .._summaries.checks import check_means
 from .._summaries.differences import slope_by_row, slopes_in_aux
@@ -17,21 +17,17 @@ from .._summaries.uncertainty import critical_values
 _CHUNK_VALUES = 5_000_000
 
 
-def _sd(gradients: Array, cov: Array) -> Array:
-    return np.sqrt(np.maximum(np.sum(gradients @ cov * gradients, axis=1), 0))
-
-
 def curve_frame(fit: Fit, j: int, z: Array, alpha: float) -> pd.DataFrame:
     """A cross-validated curve's bias is as large as its noise, so the bands allow for both."""
     matrix, knots = (fit.basis.to_curve(j, at) for at in (z, fit.basis.knots[j]))
     estimate, debiased = matrix @ fit.coef, fit.debiased_cov[: len(fit.coef), : len(fit.coef)]
-    error = np.hypot(_sd(matrix, debiased), matrix @ fit.smoothing_bias)
+    error = np.hypot(standard_errors(matrix, debiased), matrix @ fit.smoothing_bias)
     pointwise = error * critical_values(alpha, fit.df)
     band = error * critical_values(alpha, fit.df, knots @ debiased @ knots.T)
     return pd.DataFrame(
         {
             "estimate": estimate,
-            "se": _sd(matrix, fit.coef_cov),
+            "se": standard_errors(matrix, fit.coef_cov),
             "lower": estimate - pointwise,
             "upper": estimate + pointwise,
             "lower_simultaneous": estimate - band,
@@ -79,7 +75,7 @@ class Prediction:
             part = slice(start, start + length)
             in_coef = matrix[part].toarray() * slope[part, None]
             gradients = np.column_stack([in_coef, *(column[part] for column in in_aux.values())])
-            sd[:, part] = [_sd(gradients, cov) for cov in covs]
+            sd[:, part] = [standard_errors(gradients, cov) for cov in covs]
         return sd[0], np.hypot(
             sd[1] / np.maximum(np.abs(slope), 1e-300), matrix @ fit.smoothing_bias
         )

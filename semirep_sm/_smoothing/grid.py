@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numeric import BLOCK, Array, Sparse, sparse_rows
+from .._numeric import Array, Sparse, row_blocks, sparse_rows
 
 
 def default_size(n_distinct: int, n_smooths: int) -> int:
@@ -32,8 +32,7 @@ def choose_knots(distinct: Array, size: int) -> Array:
 def interpolation(knots: Array, z: Array) -> Sparse:
     """The matrix from a curve's values at the knots to its values at ``z``."""
     columns, weights = np.empty((len(z), 2), dtype=np.int32), np.empty((len(z), 2))
-    for start in range(0, len(z), BLOCK):
-        part = slice(start, start + BLOCK)
+    for part in row_blocks(len(z)):
         _locate(knots, z[part], columns[part], weights[part])
     starts = np.arange(0, columns.size + 1, 2, dtype=np.int32)
     return sparse_rows(weights.ravel(), columns.ravel(), starts, len(knots))

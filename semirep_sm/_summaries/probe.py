@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import SemirepError
-from .._numeric import Array
+from .._numeric import Array, standard_errors
 from .differences import STEP, slope_by_position, slope_by_row, slopes_in_aux
 from .sensitivity import Sensitivity
 from .view import Output, State, View
@@ -51,8 +51,7 @@ class Probe:
     def _param_errors(self) -> Array:
         if "params" not in self.state.seen:
             return np.empty(0)
-        matrix = self._fit.basis.to_params
-        return np.sqrt(np.sum(matrix @ self._fit.coef_cov * matrix, axis=1)) + 1e-150
+        return standard_errors(self._fit.basis.to_params, self._fit.coef_cov) + 1e-150
 
     def _moved(self, name: str, j: int, move: float) -> State:
         before = getattr(self.state, name)
