@@ -12,10 +12,10 @@ Examples
 from . import datasets, functionals
 from ._constructors import gee, glmm, gls, load
 from ._errors import SemirepError, SemirepWarning
-from ._likelihoods.public import Likelihood
+from ._likelihoods.user.likelihood import Likelihood
 from ._model import SemiparametricModel
+from ._population.summary import PopulationSummary
 from ._results.results import SemiparametricResults
-from ._summaries.population import PopulationSummary
 from ._version import __version__
 
 __all__ = [

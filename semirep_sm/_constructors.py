@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._errors import InputTypeError, caller_variables, checked_call
-from ._likelihoods.correlations import read_correlation
+from ._likelihoods.choice import LikelihoodChoice
+from ._likelihoods.correlations.by_name import read_correlation
 from ._likelihoods.families import Family
-from ._likelihoods.public import Likelihood
-from ._likelihoods.recipes import Recipe
+from ._likelihoods.user.likelihood import Likelihood
 from ._model import SemiparametricModel, build_model
-from ._results import archive
-from ._results.records import decode_specification
 from ._results.results import SemiparametricResults
+from ._storage import archive
+from ._storage.records import decode_specification
 
 
 @checked_call
@@ -66,7 +66,7 @@ def gls(
     >>> data = srm.datasets.simulate_hemoglobin(seed=1)
     >>> res = srm.gls("hb ~ sex + month + s(mage)", data, groups="family").fit()
     """
-    recipe = Recipe("gls", correlation=read_correlation(cov_struct))
+    recipe = LikelihoodChoice("gls", correlation=read_correlation(cov_struct))
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
     return build_model(recipe, formula, data, roles, missing, formula_engine)
@@ -104,7 +104,9 @@ def gee(
     -------
     SemiparametricModel
     """
-    recipe = Recipe("gee", Family.read(family), read_correlation(cov_struct or "independence"))
+    recipe = LikelihoodChoice(
+        "gee", Family.read(family), read_correlation(cov_struct or "independence")
+    )
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
     return build_model(recipe, formula, data, roles, missing, formula_engine)
@@ -147,7 +149,7 @@ def glmm(
     -------
     SemiparametricModel
     """
-    recipe = Recipe("glmm", Family.read(family), n_quad=n_quad)
+    recipe = LikelihoodChoice("glmm", Family.read(family), n_quad=n_quad)
     roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
     return build_model(recipe, formula, data, roles, missing, formula_engine, re_formula or "1")
 
@@ -177,7 +179,7 @@ def load(
     record, names = archive.read(path), {**caller_variables(), **(context or {})}
     try:
         specification = decode_specification(record["specification"], names)
-        recipe = Recipe.from_record(record["likelihood"], likelihood)
+        recipe = LikelihoodChoice.from_record(record["likelihood"], likelihood)
         return SemiparametricModel(specification, recipe)._restore(record["fit"])
     except KeyError as error:
         raise archive.damaged(path, f"it lacks {error}") from error

@@ -24,12 +24,14 @@ from ._errors import (
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
-from ._likelihoods.public import Likelihood
-from ._likelihoods.recipes import Recipe
+from ._inference.inference import Inference
+from ._inference.sampling import IndependentClusters
+from ._likelihoods.choice import LikelihoodChoice
+from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.results import SemiparametricResults
 from ._results.state import FitState, warn_unless_converged
-from ._smoothing.local_linear import KERNELS
+from ._smoothing.by_name import SMOOTHERS
 
 _FEW_CLUSTERS = 20
 
@@ -45,7 +47,7 @@ class SemiparametricModel:
     exog_names : list of str
     """
 
-    def __init__(self, specification: Specification, recipe: Recipe) -> None:
+    def __init__(self, specification: Specification, recipe: LikelihoodChoice) -> None:
         if not isinstance(specification, Specification):
             raise InputTypeError("Make a model with srm.gls, srm.gee, srm.glmm or from_formula.")
         needs = recipe.correlation and recipe.correlation.needs
@@ -70,6 +72,11 @@ class SemiparametricModel:
         return SemiparametricResults(
             self, FitState.from_record(record, self._design, self._likelihood)
         )
+
+    def _infer(self, fit: Fit) -> Inference:
+        design = self._design
+        sampling = IndependentClusters(design.population.clusters.n)
+        return Inference(fit, sampling, design.observed_clusters)
 
     def _check_response(self, likelihood: Any) -> None:
         response, rows, family = self._design.response, self._design.observed, likelihood.family
@@ -133,7 +140,7 @@ class SemiparametricModel:
         """
         roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
         return build_model(
-            Recipe.of_user(likelihood), formula, data, roles, missing, formula_engine
+            LikelihoodChoice.of_user(likelihood), formula, data, roles, missing, formula_engine
         )
 
     @checked_call
@@ -184,7 +191,7 @@ class SemiparametricModel:
             grid_size = check_count("grid_size", grid_size, 5, _limits.GRID_SIZE)
         options = Options(
             check_choice("method", method, ("profile", "backfit")),
-            check_choice("kernel", kernel, KERNELS),
+            check_choice("kernel", kernel, SMOOTHERS),
             check_choice("cov_type", cov_type, ("robust", "model")),
             bool(small_sample),
             grid_size,
@@ -216,7 +223,7 @@ class SemiparametricModel:
 
 
 def build_model(
-    recipe: Recipe,
+    recipe: LikelihoodChoice,
     formula: str,
     data: Any,
     roles: dict[str, Any],
@@ -233,7 +240,7 @@ def build_model(
     return SemiparametricModel(Specification.gather(formula, data, roles, **rest), recipe)
 
 
-def _check_roles(roles: dict[str, str], recipe: Recipe) -> None:
+def _check_roles(roles: dict[str, str], recipe: LikelihoodChoice) -> None:
     if recipe.correlation is None:
         return
     name, needs = recipe.correlation.name, recipe.correlation.needs
@@ -261,14 +268,14 @@ def _read_bandwidth(value: Any) -> float | None:
 
 
 def _warn_if_fragile(fit: Fit) -> None:
-    options, basis, n = fit.problem.options, fit.basis, fit.rows.clusters.n
+    options, basis, n = fit.options, fit.basis, fit.rows.clusters.n
     if n < _FEW_CLUSTERS and options.cov_type == "robust":
         warn(
             f"With only {n} clusters, robust intervals may be too short. If you trust the "
             "correlation structure, compare cov_type='model'."
         )
     far = [basis.layout.columns[j] for j in np.flatnonzero(np.abs(basis.shift) > 5 * basis.scale)]
-    if far and options.method == "backfit" and basis.layout.carrier is not None:
+    if far and options.method == "backfit" and basis.layout.intercept_curve is not None:
         warn(
             f"Backfitting is biased by a covariate whose mean is far from zero, as {far[0]}'s is. "
             "Centre it, or use method='profile'."

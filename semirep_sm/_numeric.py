@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
-Sparse: TypeAlias = Any
+Sparse: TypeAlias = sparse.csr_matrix
+#: Some of the rows or clusters; a slice takes them all without a copy.
+Selection: TypeAlias = Array | slice
 _BLOCK = 100_000
 
 

@@ -88,16 +88,16 @@ class Rows:
     frame: pd.DataFrame  #: the user's columns, in the user's order
     position: Array  #: where each row stands in ``frame``
     exog: Array  #: ``(columns, rows)``
+    y: Array  #: NaN where the response is missing
     z: tuple[Array, ...] = ()  #: the argument of each smooth
-    by: tuple[Any, ...] = ()  #: what multiplies each smooth, or None
+    by: tuple[Array | None, ...] = ()  #: what multiplies each smooth
     # The rest are None where the model has no use for them.
-    y: Any = None  #: NaN where the response is missing
-    trials: Any = None
-    offset: Any = None
-    time: Any = None
-    subgroups: Any = None
-    re_exog: Any = None  #: ``(effects, rows)``
-    weights: Any = None  #: one for each cluster
+    trials: Array | None = None
+    offset: Array | None = None
+    time: Array | None = None
+    subgroups: Array | None = None
+    re_exog: Array | None = None  #: ``(effects, rows)``
+    weights: Array | None = None  #: one for each cluster
     #: Layouts that a likelihood works out once and reuses at every iteration.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -115,6 +115,12 @@ class Rows:
     def total(self, values: Array) -> Any:
         """The sum over rows, under the sampling weights."""
         return values.sum(-1) if self.weights is None else values @ self.row_weights
+
+    def required(self, name: str) -> Array:
+        """One of the optional arrays, for a model that cannot be built without it."""
+        values = getattr(self, name)
+        assert values is not None, name
+        return values
 
     def arguments(self) -> dict[int, Array]:
         """Each smooth's argument, in the rows where the smooth counts."""
@@ -158,7 +164,7 @@ class Layout:
     columns: tuple[str, ...]
     smooths: tuple[str, ...]
     intercept: int | None  #: its place among the columns
-    carrier: int | None  #: the smooth that takes the intercept's place in the fit
+    intercept_curve: int | None  #: the smooth that takes the intercept's place in the fit
     centred: tuple[bool, ...]  #: smooths whose level another term holds
     #: For a varying coefficient ``s(z, by=x)``, the plain ``s(z)`` beside it, if there is one.
     partners: dict[int, int]
@@ -192,5 +198,5 @@ class Layout:
     @property
     def n_linear(self) -> int:
         """The number of coefficients when every smooth is a straight line."""
-        levels = sum(not centred for centred in self.centred) - (self.carrier is not None)
+        levels = sum(not centred for centred in self.centred) - (self.intercept_curve is not None)
         return len(self.columns) + len(self.smooths) + levels

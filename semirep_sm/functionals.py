@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import InputError, InputTypeError
+from ._functionals import builtin
+from ._functionals.builtin import Functional
 from ._numeric import Array
-from ._summaries import builtin
-from ._summaries.builtin import Functional
 
 __all__ = [
     "any_above",

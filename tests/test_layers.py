@@ -17,8 +17,12 @@ ORDER = [
     "_likelihoods",
     "_smoothing",
     "_fitting",
-    "_summaries",
+    "_inference",
+    "_functionals",
     "functionals",
+    "_population",
+    "_estimators",
+    "_storage",
     "_results",
     "_model",
     "_constructors",
@@ -29,6 +33,7 @@ UNAWARE = {
     "_smoothing": {"_likelihoods", "_design"},
     "_likelihoods": {"_design"},
     "_fitting": {"_design"},
+    "_inference": {"_design"},
 }
 
 
@@ -42,3 +47,10 @@ def test_imports_run_one_way():
                 for name in names:
                     assert ORDER.index(name) < ORDER.index(parts[0]), (path, name)
                     assert name not in UNAWARE.get(parts[0], ()), (path, name)
+
+
+def test_only_the_fitting_layer_looks_inside_a_fit():
+    root = Path(srm.__file__).parent
+    for path in set(root.rglob("*.py")) - set(root.glob("_fitting/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            assert not (isinstance(node, ast.Attribute) and node.attr in ("problem", "point")), path

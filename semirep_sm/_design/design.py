@@ -11,13 +11,13 @@ import pandas as pd
 from .._errors import InputError, check_choice, listing
 from .._numeric import Array
 from .._rows import Clusters, Rows
-from . import syntax
-from .columns import Column, aligned
-from .engines import ENGINES, Expression, Scope, Terms
-from .response import Response
-from .smooths import arrange, build_smooths, check_overlap, with_main_effects
+from .data.columns import Column, aligned
+from .data.table import Table
+from .formula import syntax
+from .formula.engines import ENGINES, Expression, Scope, Terms
+from .formula.response import Response
+from .formula.smooths import arrange, build_smooths, check_overlap, with_main_effects
 from .specification import Specification, array_column
-from .table import Table
 
 
 class Design:
@@ -113,7 +113,7 @@ class Design:
             raise InputError(f"{fault} where {self.group_labels.name} is {names}. {remedy}")
 
     def check_distinct_times(self) -> None:
-        codes, time = self.population.clusters.codes, self.population.time
+        codes, time = self.population.clusters.codes, self.population.required("time")
         self.refuse_clusters(
             codes[1:][(np.diff(time) == 0) & (np.diff(codes) == 0)],
             f"This correlation needs distinct times, but {self.table.roles['time']!r} repeats",
@@ -174,7 +174,7 @@ class Design:
         def touched(part: Any) -> bool:
             return part is not None and not values.keys().isdisjoint(part.variables)
 
-        def matrix(terms: Any, before: Array) -> Array:
+        def matrix(terms: Any, before: Any) -> Array:
             return pick(terms.matrix(frame)) if touched(terms) else before
 
         roles = [self.table.roles.get(role) for role in ("offset", "exposure")]
@@ -210,7 +210,8 @@ class Design:
             z=tuple(smooth.z.values(frame) for smooth in self.smooths),
             by=tuple(smooth.multiplier(frame) for smooth in self.smooths),
             offset=self._offset(frame),
-            re_exog=self.re_terms and self.re_terms.matrix(frame),
+            re_exog=self.re_terms.matrix(frame) if self.re_terms else None,
+            y=np.full(len(frame), np.nan),
             trials=None if self.response.trials is None else np.full(len(frame), np.nan),
         )
         return rows, places

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
-from .columns import aligned, as_frame, get_column
+from .data.columns import aligned, as_frame, get_column
 
 
 def array_column(role: str) -> str:

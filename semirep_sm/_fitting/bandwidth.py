@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numeric import Array
-from .basis import Grid
+from .._smoothing.grid import Grid
+from .leverage import LeverageCorrection
 from .problem import Point, Problem
-from .scores import ClusterScores, Overfit
+from .scores import ClusterScores
 from .system import System
 
 _RATIO = 1.35
@@ -50,8 +51,8 @@ def cross_validate(
 ) -> tuple[list[float], dict[int, Search]]:
     """Choose the bandwidths of the ``free`` curves, one at a time, about a pilot fit."""
     bread = System(problem, point, pilot, hold_aux=True).bread
-    overfit = Overfit.find(problem, point, bread, negligible=0.02)
-    meat = ClusterScores.at(point, overfit.eta if overfit else None).meat
+    leverage_correction = LeverageCorrection.find(problem, point, bread, negligible=0.02)
+    meat = ClusterScores.at(point, leverage_correction.eta if leverage_correction else None).meat
     n_units = max(grid.n_units for grid in problem.basis.grids)
     least_edf = problem.basis.layout.n_linear - 0.5
 

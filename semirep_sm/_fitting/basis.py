@@ -11,59 +11,28 @@ from .._errors import InputError
 from .._numeric import Array
 from .._rows import Layout, Rows
 from .._smoothing import grid
+from .._smoothing.grid import Grid
 from .._smoothing.local_linear import least_half_widths
 from .curves import Curves, Units
 from .matrix import ModelMatrix
 
 
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """One curve's knots, and what the data look like around them."""
-
-    knots: Array
-    shares: Array  #: of the rows, at each knot; curves are centred against these
-    least_half_widths: Array
-    n_units: int
-
-    @classmethod
-    def build(cls, rows: Rows, units: Units, knots: Array) -> "Grid":
-        to_knots = grid.interpolation(knots, units.z).T
-        sizes = np.diff(units.members.indptr)
-        shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
-        # A window of nothing but the lowest or highest response, all zeros say, has no maximum.
-        y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
-        kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
-        counts = np.stack([to_knots @ kind.astype(float) for kind in kinds])
-        needed = 2.5 + 5 * (1 - counts.sum(1) / len(sizes))
-        widths = least_half_widths(knots, counts, needed)
-        return cls(knots, shares / shares.sum(), widths, len(sizes))
-
-    @cached_property
-    def centre(self) -> float:
-        return self.knots[0] + self.shares @ (self.knots - self.knots[0])
-
-    @cached_property
-    def spread(self) -> float:
-        """Like a standard deviation, but deaf to outliers and to a heap of ties."""
-        offsets, even = self.knots - self.knots[0], np.full(len(self.knots), 1 / len(self.knots))
-        shares = 0.75 * self.shares + 0.25 * even
-        low, high = np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, offsets)
-        return (high - low) / 3.1
-
-    @cached_property
-    def line(self) -> Array:
-        """The centred straight line, at the knots."""
-        return (self.knots - self.centre) / self.spread
-
-    @property
-    def rule_of_thumb(self) -> float:
-        """A bandwidth of the right order that does not look at the response."""
-        return self.spread * self.n_units**-0.2
+def _grid(rows: Rows, units: Units, knots: Array) -> Grid:
+    to_knots = grid.interpolation(knots, units.z).T
+    sizes = np.diff(units.members.indptr)
+    shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
+    # A window of nothing but the lowest or highest response, all zeros say, has no maximum.
+    y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
+    kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
+    counts = np.stack([to_knots @ kind.astype(float) for kind in kinds])
+    needed = 2.5 + 5 * (1 - counts.sum(1) / len(sizes))
+    widths = least_half_widths(knots, counts, needed)
+    return Grid(knots, shares / shares.sum(), widths, len(sizes))
 
 
 def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Units]:
     return [
-        Units.find(rows.clusters, z, by - by_shift[j] if j in by_shift else by, exhaustive)
+        Units.find(rows.clusters, z, by if by is None else by - by_shift.get(j, 0), exhaustive)
         for j, (z, by) in enumerate(zip(rows.z, rows.by))
     ]
 
@@ -102,13 +71,15 @@ class Basis:
         # A constant column stays at zero, for the aliasing check to name.
         scale[scale <= 1e-14 * np.abs(shift)] = np.inf
         by_shift = {
-            j: float(rows.total(rows.by[j]) / rows.row_weights.sum()) for j in layout.partners
+            j: float(rows.total(by) / rows.row_weights.sum())
+            for j, by in enumerate(rows.by)
+            if by is not None and j in layout.partners
         }
         units = _units(rows, by_shift, exhaustive=True)
         if not knots:
             own = [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
             knots = [own[layout.partners.get(j, j)] for j in range(len(own))]
-        grids = tuple(Grid.build(rows, *pair) for pair in zip(units, knots))
+        grids = tuple(_grid(rows, *pair) for pair in zip(units, knots))
         basis = cls(layout, shift, scale, grids, by_shift)
         return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
 
@@ -116,7 +87,11 @@ class Basis:
     def kept(self) -> Array:
         """The formula's columns that have a coefficient of their own in the fit."""
         columns = np.arange(len(self.shift))
-        return columns if self.layout.carrier is None else columns[columns != self.layout.intercept]
+        return (
+            columns
+            if self.layout.intercept_curve is None
+            else columns[columns != self.layout.intercept]
+        )
 
     @property
     def knots(self) -> tuple[Array, ...]:
@@ -154,9 +129,9 @@ class Basis:
         matrix[self.kept, np.arange(len(self.kept))] = 1 / self.scale[self.kept]
         if layout.intercept is not None:
             matrix[layout.intercept] -= self.shift @ matrix
-        if layout.carrier is not None:
-            matrix[layout.intercept, self.blocks[layout.carrier]] = self.grids[
-                layout.carrier
+        if layout.intercept_curve is not None:
+            matrix[layout.intercept, self.blocks[layout.intercept_curve]] = self.grids[
+                layout.intercept_curve
             ].shares
         return matrix @ self._uncentre()
 
@@ -164,7 +139,7 @@ class Basis:
         """The matrix from the coefficients to curve ``j`` at ``z``, as it is reported."""
         matrix = np.zeros((len(z), self.size))
         matrix[:, self.blocks[j]] = grid.interpolation(self.grids[j].knots, z).toarray()
-        if j == self.layout.carrier:
+        if j == self.layout.intercept_curve:
             matrix[:, self.blocks[j]] -= self.grids[j].shares
         return matrix @ self._uncentre()
 
@@ -172,7 +147,7 @@ class Basis:
         """Each curve at its knots, as it is reported."""
         coef = self._uncentre() @ coef
         return [
-            coef[block] - (j == self.layout.carrier) * (self.grids[j].shares @ coef[block])
+            coef[block] - (j == self.layout.intercept_curve) * (self.grids[j].shares @ coef[block])
             for j, block in enumerate(self.blocks)
         ]
 
@@ -181,8 +156,8 @@ class Basis:
         params, curves = params.copy(), list(curves)
         if self.layout.intercept is not None:
             params[self.layout.intercept] += self.shift @ params
-        if self.layout.carrier is not None:
-            curves[self.layout.carrier] = (
-                curves[self.layout.carrier] + params[self.layout.intercept]
+        if self.layout.intercept_curve is not None:
+            curves[self.layout.intercept_curve] = (
+                curves[self.layout.intercept_curve] + params[self.layout.intercept]
             )
         return self._uncentre(-1) @ np.concatenate([(params * self.scale)[self.kept], *curves])

@@ -9,7 +9,7 @@ import numpy as np
 from .._likelihoods.contract import Contract, Evaluation
 from .._numeric import Array
 from .._rows import Rows
-from .._smoothing.local_linear import half_width, local_linear
+from .._smoothing.by_name import SMOOTHERS
 from .basis import Basis
 from .matrix import ModelMatrix
 
@@ -58,9 +58,8 @@ class Problem:
 
     def smoother(self, j: int, mass: Array, bandwidth: float) -> Array:
         """``S`` for curve ``j``, given the information at its knots."""
-        grid, kernel = self.basis.grids[j], self.options.kernel
-        widths = np.maximum(half_width(bandwidth, kernel), grid.least_half_widths)
-        smoother = local_linear(grid.knots, mass, widths, kernel)
+        grid = self.basis.grids[j]
+        smoother = SMOOTHERS[self.options.kernel].matrix(grid, mass, bandwidth)
         if self.basis.layout.centred[j]:
             smoother -= grid.shares @ smoother
         elif self.anchored[j]:

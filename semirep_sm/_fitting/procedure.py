@@ -12,7 +12,7 @@ from .._rows import Layout, Rows
 from .._threads import single_threaded
 from .bandwidth import Search, cross_validate, pilot_bandwidth, undersmoothing
 from .basis import Basis
-from .fit import Fit, Snapshot
+from .fit import Estimates, Fit
 from .problem import Options, Point, Problem
 from .solver import solve
 from .straight_line import StraightLine
@@ -148,26 +148,26 @@ def undersmooth(fit: Fit, free: Sequence[int]) -> Fit:
 @single_threaded()
 @np.errstate(all="ignore")
 def restore(
-    snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options
+    estimates: Estimates, likelihood: Contract, rows: Rows, layout: Layout, options: Options
 ) -> Fit:
-    """The fit that a snapshot was taken of, without solving anything."""
-    problem, _ = _set_up(likelihood, rows, layout, options, snapshot.knots)
-    problem = replace(problem, anchored=snapshot.anchored, for_summaries=snapshot.for_summaries)
-    coef = problem.basis.coefficients(snapshot.params, snapshot.curves)
-    point = problem.at(coef, snapshot.aux, update=False)
-    return Fit(problem, point, snapshot.bandwidths, snapshot.converged, snapshot.iterations)
+    """The fit that a estimates was taken of, without solving anything."""
+    problem, _ = _set_up(likelihood, rows, layout, options, estimates.knots)
+    problem = replace(problem, anchored=estimates.anchored, for_summaries=estimates.for_summaries)
+    coef = problem.basis.coefficients(estimates.params, estimates.curves)
+    point = problem.at(coef, estimates.aux, update=False)
+    return Fit(problem, point, estimates.bandwidths, estimates.converged, estimates.iterations)
 
 
 @single_threaded()
 @np.errstate(all="ignore")
 def refit(
-    snapshot: Snapshot, likelihood: Contract, rows: Rows, layout: Layout, options: Options
+    estimates: Estimates, likelihood: Contract, rows: Rows, layout: Layout, options: Options
 ) -> Fit:
-    """The same model and bandwidths on other rows, started from the snapshot."""
+    """The same model and bandwidths on other rows, started from the estimates."""
     problem, _ = _set_up(likelihood, rows, layout, options)
-    problem = replace(problem, anchored=snapshot.anchored)
-    curves = list(map(np.interp, problem.basis.knots, snapshot.knots, snapshot.curves))
-    point = problem.at(problem.basis.coefficients(snapshot.params, curves), snapshot.aux)
+    problem = replace(problem, anchored=estimates.anchored)
+    curves = list(map(np.interp, problem.basis.knots, estimates.knots, estimates.curves))
+    point = problem.at(problem.basis.coefficients(estimates.params, curves), estimates.aux)
     if not point.is_finite:
         raise InputError("The likelihood is not finite on these rows.")
-    return _finish(problem, point, snapshot.bandwidths)
+    return _finish(problem, point, estimates.bandwidths)

@@ -1,4 +1,4 @@
-"""Each cluster's contribution to the estimating equations, and its small-sample correction."""
+"""Each cluster's contribution to the estimating equations."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,50 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from .._numeric import Array, Sparse, cross_product
-from .problem import Point, Problem
-
-#: A leverage below this changes a standard error by less than a tenth of a per cent.
-_NEGLIGIBLE_LEVERAGE = 0.002
-#: The series for ``(1 − h)^(−1/2)``. Cut short, it stays finite when a leverage nears 1.
-_SERIES = (1 / 2, 3 / 8, 5 / 16)
-
-
-@dataclass(frozen=True, eq=False)
-class Overfit:
-    """How far the fit must back away from a cluster to leave residuals ``(I − Hᵢᵢ)^(−1/2) rᵢ``."""
-
-    clusters: Array  #: those for which it matters
-    coefs: Array  #: the move in the coefficients, for each of them
-    eta: Array  #: the move in each row's predictor
-
-    @classmethod
-    def find(
-        cls, problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
-    ) -> "Overfit | None":
-        """``bread`` is that of the coefficients alone. None means that no cluster needs it."""
-        matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
-        edf = np.sum(bread * point.information[:size, :size])
-        leverage = np.maximum(problem.leverage, edf / len(problem.leverage))
-        chosen = np.flatnonzero(leverage > negligible)
-        if not len(chosen):
-            return None
-        p, term = matrix.n_columns, None
-        coefs, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
-        for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
-            dense, curves = matrix.by_cluster(
-                point.evaluation.score if term is None else information @ term
-            )
-            moves = (curves if len(chosen) == len(leverage) else curves[chosen]) @ bread[:, p:].T
-            moves += dense[:, chosen].T @ bread[:, :p].T
-            term = matrix.within_clusters(chosen, moves)
-            coefs += coefficient * moves
-            eta += coefficient * term
-        return cls(chosen, coefs, eta)
+from .problem import Point
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterScores:
-    """One row for each cluster, over the columns, the knots and ``aux``, in three parts."""
+    """``uᵢ = (Xᵢᵀsᵢ, Bᵢᵀsᵢ, ∂Lᵢ/∂γ)`` for every cluster, in three parts."""
 
     columns: Array  #: ``(p, clusters)``
     curves: Sparse  #: ``(clusters, knots)``

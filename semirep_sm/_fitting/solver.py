@@ -21,7 +21,7 @@ def solve(
     problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int
 ) -> Solution:
     """Iterate until a step is shorter than ``tol`` standard errors."""
-    stepper: _Accelerated | _Leashed = _Accelerated()
+    stepper: _AndersonAcceleration | _TrustRegion = _AndersonAcceleration()
     lengths: list[float] = []
     iteration = 0
     for iteration in range(maxiter + 1):
@@ -37,8 +37,8 @@ def solve(
             return Solution(point, True, iteration)
         if iteration == maxiter or not np.isfinite(length):
             break
-        if stalled and iteration > 10 and isinstance(stepper, _Accelerated):
-            stepper = _Leashed(len(step))
+        if stalled and iteration > 10 and isinstance(stepper, _AndersonAcceleration):
+            stepper = _TrustRegion(len(step))
         lengths.append(length)
         proposal = stepper.propose(point, step, system.metric, lengths)
         moved = None if proposal is step else _advance(problem, point, proposal, left, 4)
@@ -49,7 +49,7 @@ def solve(
     return Solution(point, False, iteration)
 
 
-class _Accelerated:
+class _AndersonAcceleration:
     """The weights in ``S`` and ``θ_B`` move with the fit, so plain steps converge only linearly."""
 
     def __init__(self) -> None:
@@ -65,7 +65,7 @@ class _Accelerated:
         return _anderson(self._places, self._steps, metric) if len(self._steps) > 1 else step
 
 
-class _Leashed:
+class _TrustRegion:
     """Bounds each parameter's step, and halves the bound when the step turns back.
 
     Where a fitted mean is nearly 0 or 1 the information understates the curvature, and Newton's
@@ -73,14 +73,14 @@ class _Leashed:
     """
 
     def __init__(self, size: int) -> None:
-        self._leash, self._previous = np.ones(size), np.zeros(size)
+        self._radius, self._previous = np.ones(size), np.zeros(size)
 
     def propose(self, point: Point, step: Array, metric: Array, lengths: list[float]) -> Array:
         turned = step * self._previous < 0
-        self._leash = np.where(turned, np.abs(self._previous) / 2, 1.2 * self._leash)
+        self._radius = np.where(turned, np.abs(self._previous) / 2, 1.2 * self._radius)
         # A parameter whose last step was tiny must stay free to follow the others.
-        self._leash = np.maximum(self._leash, 0.01 * np.median(np.abs(step)))
-        self._previous = np.clip(step, -self._leash, self._leash)
+        self._radius = np.maximum(self._radius, 0.01 * np.median(np.abs(step)))
+        self._previous = np.clip(step, -self._radius, self._radius)
         return self._previous
 
 

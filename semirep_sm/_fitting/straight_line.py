@@ -17,7 +17,11 @@ class StraightLine:
         for j, (grid, block) in enumerate(zip(basis.grids, basis.blocks)):
             shapes = {layout.smooths[j]: grid.line}
             if not layout.centred[j]:
-                name = "Intercept" if j == layout.carrier else f"the level of {layout.smooths[j]}"
+                name = (
+                    "Intercept"
+                    if j == layout.intercept_curve
+                    else f"the level of {layout.smooths[j]}"
+                )
                 shapes[name] = np.ones(len(grid.knots))
             for name, shape in shapes.items():
                 self.names.append(name)

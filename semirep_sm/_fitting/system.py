@@ -46,14 +46,14 @@ class System:
         theta = point.coef[self.curves]
         self._residual = self._smoother @ (mass * theta + self.score[self.curves]) - theta
 
-        self._backfit_tilt = None
+        self._backfit_slope = None
         if problem.options.method == "backfit":
             # The paper's X is not centred, so its score includes the mean times the total score.
-            self._backfit_tilt = np.zeros((total, len(self.others)))
-            if basis.layout.carrier is not None:
+            self._backfit_slope = np.zeros((total, len(self.others)))
+            if basis.layout.intercept_curve is not None:
                 means = (basis.shift / basis.scale)[basis.kept]
-                self._backfit_tilt[basis.blocks[basis.layout.carrier], :p] = means
-            self._backfit_tilt = self._backfit_tilt[self.curves]
+                self._backfit_slope[basis.blocks[basis.layout.intercept_curve], :p] = means
+            self._backfit_slope = self._backfit_slope[self.curves]
 
     def _solve(self, extra: Array) -> tuple[Array, Array, Array, Array]:
         """``A⁻¹ extra``; then ``θ_B``, its stand-in in B's equation, and that equation's bread."""
@@ -61,29 +61,29 @@ class System:
         right = np.column_stack([-self._smoother @ cross, extra])
         solved = np.linalg.solve(self._newton, right) if len(right) else right
         slope, solved = solved[:, : len(self.others)], solved[:, len(self.others) :]
-        tilt = slope if self._backfit_tilt is None else self._backfit_tilt
+        equation_slope = slope if self._backfit_slope is None else self._backfit_slope
         moved = self.information[:, self.others] + self.information[:, self.curves] @ slope
-        profiled = moved[self.others] + tilt.T @ moved[self.curves]
+        profiled = moved[self.others] + equation_slope.T @ moved[self.curves]
         if self._convex and len(profiled):
             profiled = positive_definite(profiled)
-        return solved, slope, tilt, inverse(profiled)
+        return solved, slope, equation_slope, inverse(profiled)
 
     def _complete(
-        self, curves: Array, score: Array, slope: Array, tilt: Array, bread: Array
+        self, curves: Array, score: Array, slope: Array, equation_slope: Array, bread: Array
     ) -> Array:
         """Add B's response to a move of the curves at fixed B, and the curves' response to that."""
         left = score - self.information[:, self.curves] @ curves
         move = np.empty_like(score)
-        move[self.others] = bread @ (left[self.others] + tilt.T @ left[self.curves])
+        move[self.others] = bread @ (left[self.others] + equation_slope.T @ left[self.curves])
         move[self.curves] = curves + slope @ move[self.others]
         return move
 
     def step(self) -> tuple[Array, Array]:
         """The Newton step, and the total score that the smoothing leaves at its end."""
-        curves, slope, tilt, bread = self._solve(self._residual)
-        step = self._complete(curves[:, 0], self.score, slope, tilt, bread)
+        curves, slope, equation_slope, bread = self._solve(self._residual)
+        step = self._complete(curves[:, 0], self.score, slope, equation_slope, bread)
         left = self.score - self.information @ step
-        left[self.others] = -tilt.T @ left[self.curves]
+        left[self.others] = -equation_slope.T @ left[self.curves]
         return step, left
 
     @cached_property

@@ -36,7 +36,7 @@ def _count(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribu
     return dist.Count(mean, scale * family.variance(mean), family.options.get("alpha", 0.0))
 
 
-def _proportion(_: "Family", mean: Array, scale: float, trials: Any) -> dist.Distribution:
+def _proportion(_: "Family", mean: Array, scale: float, trials: Array | None) -> dist.Distribution:
     return dist.Proportion(mean, scale * mean * (1 - mean), trials)
 
 
@@ -194,5 +194,5 @@ class Family:
             return np.sign(rows.y - mean) * np.sqrt(2 * trials * np.maximum(halves, 0))
         return self._model.resid_dev(rows.y, mean)
 
-    def distribution(self, eta: Array, scale: float, trials: Any) -> dist.Distribution:
+    def distribution(self, eta: Array, scale: float, trials: Array | None) -> dist.Distribution:
         return self._traits.distribution(self, self.mean(eta), scale, trials)

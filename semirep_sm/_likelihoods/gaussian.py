@@ -12,10 +12,10 @@ from .. import _limits
 from .._numeric import Array, inverse, positive_definite
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
+from .correlations.independence import Independence
 from .distributions import Normal
-from .exchangeable import Independence
 from .families import Family
-from .random_effects import RandomEffects
+from .mixed.random_effects import RandomEffects
 from .structure import Structure
 
 

@@ -11,10 +11,10 @@ from .._errors import InputError, warn
 from .._numeric import Array
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
+from .correlations.correlation import Correlation
+from .correlations.independence import Independence
 from .distributions import Distribution
-from .exchangeable import Independence
 from .families import Family
-from .structure import Correlation
 
 
 class GEE(Contract):

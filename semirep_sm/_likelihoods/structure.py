@@ -79,33 +79,3 @@ class Structure(ABC):
     @abstractmethod
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         """Normal errors with covariance ``R``."""
-
-
-class Correlation(Structure):
-    """A structure with unit diagonal, which a GEE can estimate by moments."""
-
-    #: The constructor's argument that the structure cannot do without.
-    needs: str | None = None
-
-    @abstractmethod
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
-        """The estimate from Pearson residuals, and its influence values ``(q, clusters)``."""
-
-    def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
-        """The parameters after ``function`` is applied to the correlations they stand for."""
-        return function(params)
-
-
-def pair_correlation(
-    rows: Rows, products: Array, pairs: Array, squares: Array, ddof: float, pair_ddof: float
-) -> tuple[float, Array]:
-    """The mean product over the mean square, and its influence values, from cluster sums."""
-    weights, sizes = rows.cluster_weights, rows.clusters.sizes
-    n_pairs, n_rows = weights @ pairs, weights @ sizes
-    if n_pairs == 0:
-        return 0.0, np.zeros(len(weights))
-    product, square = weights @ products / n_pairs, weights @ squares / n_rows
-    influence = (products - product * pairs) / n_pairs
-    influence -= product / square * (squares - square * sizes) / n_rows
-    correction = (1 - ddof / n_rows) / max(1 - pair_ddof / n_pairs, 0.5)
-    return product / square * correction, influence / square

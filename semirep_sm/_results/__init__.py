@@ -1,1 +1,1 @@
-"""The statsmodels face of a fit: tests, tables, predictions, plots and saving."""
+"""The statsmodels face of a fit: tests, tables, predictions and plots."""

@@ -12,24 +12,25 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._design import syntax
 from .._design.design import Design
+from .._design.formula import syntax
 from .._errors import InputError, check_fraction, checked_call, listing, suggest
-from .._fitting.fit import Fit
+from .._inference.inference import Inference
 from .._numeric import Array, standard_errors
 
 
 class Coefficients(LikelihoodModelResults):
     """statsmodels' inference, labelled with pandas and computed on first use."""
 
-    def __init__(self, model: Any, design: Design, fit: Fit) -> None:
-        self.model, self._design, self._fit = model, design, fit
+    def __init__(self, model: Any, design: Design, inference: Inference) -> None:
+        self.model, self._design, self._inference = model, design, inference
+        self._fit = fit = inference.fit
         self._names = list(design.layout.columns)
-        self.cov_type = fit.problem.options.cov_type
-        self.use_t = fit.problem.options.small_sample
+        self.cov_type = fit.options.cov_type
+        self.use_t = fit.options.small_sample
         self.nobs = len(fit.rows)
         self.n_groups = fit.rows.clusters.n
-        self.df_resid_inference = self.n_groups - 1
+        self.df_resid_inference = inference.fitted_sampling.df
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._names, dtype=float, copy=True)
@@ -41,18 +42,15 @@ class Coefficients(LikelihoodModelResults):
         model = SimpleNamespace(
             data=SimpleNamespace(cov_names=names), exog_names=names, k_constant=0
         )
-        fit = self._fit
-        plain = LikelihoodModelResults(model, fit.params, fit.params_cov, use_t=self.use_t)
+        plain = LikelihoodModelResults(
+            model, self._fit.params, self._inference.params_cov, use_t=self.use_t
+        )
         plain.df_resid = self.df_resid_inference
         return plain
 
     def _df(self, matrix: Array, jointly: bool = False) -> Any:
         """Degrees of freedom for combinations of the coefficients, each or all together."""
-        fit = self._fit
-        if fit.concentration is None:
-            return self.df_resid_inference
-        find = fit.concentration.joint_df if jointly else fit.concentration.df
-        return np.minimum(find(fit.loadings(matrix @ fit.basis.to_params)), fit.df)
+        return self._inference.degrees_of_freedom(matrix @ self._fit.basis.to_params, jointly)
 
     @cached_property
     def _own_df(self) -> pd.Series:

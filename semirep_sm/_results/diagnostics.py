@@ -4,26 +4,27 @@ import numpy as np
 
 from .._errors import InputError
 from .._fitting.fit import Fit
+from .._functionals.differences import slope_by_row
+from .._inference.inference import Inference
 from .._likelihoods.families import Family
 from .._likelihoods.information import Information
 from .._numeric import Array, inverse
-from .._summaries.differences import slope_by_row
 
 
 def fitted(fit: Fit, move: float = 0.0) -> Array:
-    return fit.likelihood.marginal(fit.rows, fit.point.eta + move, fit.aux).mean()
+    return fit.likelihood.marginal(fit.rows, fit.eta + move, fit.aux).mean()
 
 
 def pearson(fit: Fit) -> Array:
     """As in statsmodels: over the family's standard deviation, without the scale."""
-    likelihood, law = fit.likelihood, fit.likelihood.marginal(fit.rows, fit.point.eta, fit.aux)
+    likelihood, law = fit.likelihood, fit.likelihood.marginal(fit.rows, fit.eta, fit.aux)
     if likelihood.family is not None and not likelihood.is_likelihood:
-        return likelihood.family.standardise(fit.rows, fit.point.eta)[0]
+        return likelihood.family.standardise(fit.rows, fit.eta)[0]
     return (fit.rows.y - law.mean()) / np.sqrt(law.var() / likelihood.scale(fit.aux))
 
 
 def standardised(fit: Fit) -> Array:
-    law = fit.likelihood.marginal(fit.rows, fit.point.eta, fit.aux)
+    law = fit.likelihood.marginal(fit.rows, fit.eta, fit.aux)
     return (fit.rows.y - law.mean()) / np.sqrt(law.var())
 
 
@@ -41,20 +42,21 @@ def deviance(fit: Fit) -> Array:
     return _family(fit).deviance_residuals(fit.rows, fitted(fit))
 
 
-def cooks_distance(fit: Fit) -> Array:
+def cooks_distance(inference: Inference) -> Array:
     """How far leaving out each cluster moves the straight-line part of the fit, per coefficient."""
-    basis = fit.basis
+    fit, basis = inference.fit, inference.fit.basis
     slopes = [(g.shares * g.line) @ basis.to_curve(j, g.knots) for j, g in enumerate(basis.grids)]
     gradient = np.vstack([basis.to_params, *slopes])
-    influence = fit.influence(np.vstack([gradient.T, np.zeros((len(fit.aux), len(gradient)))]))
+    influence = inference.influence(np.pad(gradient, [(0, 0), (0, len(fit.aux))]))
     return np.sum(inverse(influence @ influence.T) @ influence * influence, axis=0) / len(gradient)
 
 
-def qic(fit: Fit, scale: float) -> tuple[float, float]:
+def qic(inference: Inference, scale: float) -> tuple[float, float]:
     """Pan's criterion, and its simpler form with the effective degrees of freedom."""
-    rows, (_, slope) = fit.rows, _family(fit).standardise(fit.rows, fit.point.eta)
-    independent, _ = fit.problem.matrix.gram(Information(slope**2 * rows.row_weights / scale))
+    fit = inference.fit
+    rows, (_, slope) = fit.rows, _family(fit).standardise(fit.rows, fit.eta)
+    independent, _ = fit.matrix.gram(Information(slope**2 * rows.row_weights / scale))
     misfit = rows.total(deviance(fit) ** 2) / scale
-    return float(misfit + 2 * np.sum(independent * fit.coef_cov)), float(
+    return float(misfit + 2 * np.sum(independent * inference.coef_cov)), float(
         misfit + 2 * np.trace(fit.hat)
     )

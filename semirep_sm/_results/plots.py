@@ -9,11 +9,12 @@ from .._design.design import Design
 from .._errors import InputError, check_choice
 from .._fitting.bandwidth import Search
 from .._fitting.fit import Fit
+from .._inference.bands import curve_frame
+from .._inference.inference import Inference
 from .._numeric import Array
 from .._plotting import get_panels, literal
 from .._smoothing.grid import interpolation
 from . import diagnostics
-from .prediction import curve_frame
 
 _MOST_POINTS = 5000
 
@@ -31,7 +32,7 @@ def _scatter(ax: Any, x: Any, y: Array, colour: str = "0.45") -> None:
 
 def plot_smooth(
     design: Design,
-    fit: Fit,
+    inference: Inference,
     name: str | None,
     alpha: float,
     simultaneous: bool,
@@ -39,6 +40,7 @@ def plot_smooth(
     residuals: bool,
     ax: Any,
 ) -> Any:
+    fit = inference.fit
     terms: dict[Any, list[int]] = {}
     for j in design.layout.matching_smooths(name):
         terms.setdefault(design.smooths[j].term, []).append(j)
@@ -47,7 +49,7 @@ def plot_smooth(
     for panel, members in zip(panels, terms.values()):
         for j in members:
             smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
-            frame, x = curve_frame(fit, j, knots, alpha), design.show_z(j, knots)
+            frame, x = curve_frame(inference, j, knots, alpha), design.show_z(j, knots)
             label = literal("{} = {}".format(*smooth.level)) if smooth.level else None
             (line,) = panel.plot(x, frame["estimate"], lw=2, label=label, zorder=3)
             colour = line.get_color()
@@ -120,7 +122,8 @@ def plot_bandwidth(
     return panels[0].figure
 
 
-def _residuals(ax: Any, design: Design, fit: Fit) -> None:
+def _residuals(ax: Any, design: Design, inference: Inference) -> None:
+    fit = inference.fit
     fitted, resid = diagnostics.fitted(fit), diagnostics.standardised(fit)
     _scatter(ax, fitted, resid)
     bins = np.array_split(np.argsort(fitted), int(np.clip(np.sqrt(len(resid)) / 2, 2, 20)))
@@ -136,8 +139,9 @@ def _residuals(ax: Any, design: Design, fit: Fit) -> None:
     ax.legend(frameon=False)
 
 
-def _quantiles(ax: Any, design: Design, fit: Fit) -> None:
-    law, y = fit.likelihood.marginal(fit.rows, fit.point.eta, fit.aux), fit.rows.y
+def _quantiles(ax: Any, design: Design, inference: Inference) -> None:
+    fit = inference.fit
+    law, y = fit.likelihood.marginal(fit.rows, fit.eta, fit.aux), fit.rows.y
     try:
         # A discrete response is spread at random over its step of the distribution function.
         low, share = law.below(y), np.random.default_rng(0).random(len(y))
@@ -150,9 +154,9 @@ def _quantiles(ax: Any, design: Design, fit: Fit) -> None:
     ax.set(xlabel="Normal quantile", ylabel=label)
 
 
-def _influence(ax: Any, design: Design, fit: Fit) -> None:
+def _influence(ax: Any, design: Design, inference: Inference) -> None:
     distance, labels = (
-        diagnostics.cooks_distance(fit),
+        diagnostics.cooks_distance(inference),
         design.group_labels[design.observed_clusters],
     )
     largest = np.argsort(distance)[::-1][:_MOST_POINTS]
@@ -166,10 +170,10 @@ def _influence(ax: Any, design: Design, fit: Fit) -> None:
 _PANELS = {"residuals": _residuals, "qq": _quantiles, "influence": _influence}
 
 
-def plot_diagnostics(design: Design, fit: Fit, which: str | None, ax: Any) -> Any:
+def plot_diagnostics(design: Design, inference: Inference, which: str | None, ax: Any) -> Any:
     names = list(_PANELS)[: 3 if ax is None else np.size(ax)]
     names = names if which is None else [check_choice("which", which, _PANELS)]
     panels = get_panels(ax, len(names))
     for panel, name in zip(panels, names):
-        _PANELS[name](panel, design, fit)
+        _PANELS[name](panel, design, inference)
     return panels[0].figure

@@ -1,4 +1,4 @@
-"""Predictions and curves, with their intervals."""
+"""Predictions, with their intervals."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,43 +8,29 @@ import pandas as pd
 
 from .._errors import check_fraction, checked_call
 from .._fitting.fit import Fit
+from .._functionals.differences import slope_by_row, slopes_in_aux
+from .._functionals.domain import check_means
+from .._inference.inference import Inference
+from .._inference.intervals import critical_values
 from .._numeric import Array, standard_errors
 from .._rows import Rows
-from .._summaries.checks import check_means
-from .._summaries.differences import slope_by_row, slopes_in_aux
-from .._summaries.uncertainty import critical_values
 
 _CHUNK_VALUES = 5_000_000
-
-
-def curve_frame(fit: Fit, j: int, z: Array, alpha: float) -> pd.DataFrame:
-    """A cross-validated curve's bias is as large as its noise, so the bands allow for both."""
-    matrix, knots = (fit.basis.to_curve(j, at) for at in (z, fit.basis.knots[j]))
-    estimate, debiased = matrix @ fit.coef, fit.debiased_cov[: len(fit.coef), : len(fit.coef)]
-    error = np.hypot(standard_errors(matrix, debiased), matrix @ fit.smoothing_bias)
-    pointwise = error * critical_values(alpha, fit.df)
-    band = error * critical_values(alpha, fit.df, knots @ debiased @ knots.T)
-    return pd.DataFrame(
-        {
-            "estimate": estimate,
-            "se": standard_errors(matrix, fit.coef_cov),
-            "lower": estimate - pointwise,
-            "upper": estimate + pointwise,
-            "lower_simultaneous": estimate - band,
-            "upper_simultaneous": estimate + band,
-        }
-    )
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Predicted means and their errors, as `get_prediction` returns them."""
 
-    _fit: Fit
+    _inference: Inference
     _rows: Rows
     _linear: bool
     _places: Array  #: of each row in the output
     _index: pd.Index
+
+    @property
+    def _fit(self) -> Fit:
+        return self._inference.fit
 
     def _series(self, values: Array) -> pd.Series:
         full = np.full(len(self._index), np.nan)
@@ -68,7 +54,9 @@ class Prediction:
         slope = slope_by_row(lambda move: self._mean(eta + move, fit.aux), fit)
         in_aux = slopes_in_aux(partial(self._mean, eta), fit, fit.likelihood.marginal_aux(fit.aux))
         used = [*range(size), *(size + j for j in in_aux)]
-        covs = [cov[np.ix_(used, used)] for cov in (fit.cov, fit.debiased_cov)]
+        covs = [
+            cov[np.ix_(used, used)] for cov in (self._inference.cov, self._inference.debiased_cov)
+        ]
         matrix = fit.basis.matrix(self._rows).explicit()
         sd, length = np.empty((2, len(eta))), max(_CHUNK_VALUES // len(used), 1)
         for start in range(0, len(eta), length):
@@ -93,7 +81,7 @@ class Prediction:
     @checked_call
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the means, formed on the predictor's scale and allowing for its bias."""
-        half = self._errors[1] * critical_values(check_fraction("alpha", alpha), self._fit.df)
+        half = self._errors[1] * critical_values(check_fraction("alpha", alpha), self._inference.df)
         limits = np.sort([self._limit(-half), self._limit(half)], axis=0)
         return pd.DataFrame(np.transpose([self._series(limit) for limit in limits]), self._index)
 

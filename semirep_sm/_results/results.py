@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.columns import as_frame
+from .._design.data.columns import as_frame
 from .._errors import InputError, check_choice, check_fraction, checked_call, listing
-from .._fitting.smooth_tests import smooth_pvalues
+from .._estimators.bootstrap import seed_sequence
+from .._functionals.domain import check_range
+from .._inference.bands import curve_frame
+from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
-from .._summaries.bootstrap import seed_sequence
-from .._summaries.checks import check_range
-from . import archive, diagnostics, plots
+from .._storage import archive
+from .._storage.records import encode_specification
+from . import diagnostics, plots
 from .coefficients import Coefficients
-from .prediction import Prediction, curve_frame
-from .records import encode_specification
+from .prediction import Prediction
 from .state import FitState
 from .summarising import Summarising
 from .tables import Report, build_report
@@ -34,7 +36,7 @@ class SemiparametricResults(Summarising, Coefficients):
     """
 
     def __init__(self, model: Any, state: FitState) -> None:
-        super().__init__(model, model._design, state.fit)
+        super().__init__(model, model._design, model._infer(state.fit))
         self._state = state
         self.converged = state.fit.converged
 
@@ -52,7 +54,7 @@ class SemiparametricResults(Summarising, Coefficients):
     @property
     def aux_bse(self) -> pd.Series:
         """The standard errors of `aux_params`."""
-        return pd.Series(self._fit.reported_se(), self.aux_params.index)
+        return pd.Series(self._inference.reported_se(), self.aux_params.index)
 
     def _by_smooth(self, values: Any) -> pd.Series:
         return pd.Series(values, self._design.smooth_keys, dtype=float)
@@ -67,7 +69,10 @@ class SemiparametricResults(Summarising, Coefficients):
         """Each curve's effective degrees of freedom; a centred straight line has 1."""
         traces, basis = np.diag(self._fit.hat), self._fit.basis
         return self._by_smooth(
-            [traces[b].sum() - (j == basis.layout.carrier) for j, b in enumerate(basis.blocks)]
+            [
+                traces[b].sum() - (j == basis.layout.intercept_curve)
+                for j, b in enumerate(basis.blocks)
+            ]
         )
 
     @cached_property
@@ -91,7 +96,7 @@ class SemiparametricResults(Summarising, Coefficients):
     @property
     def llf(self) -> float:
         """The log-likelihood; NaN for a GEE, which has none."""
-        loglike = self._fit.point.loglike
+        loglike = self._fit.loglike
         return np.nan if loglike is None else loglike
 
     @property
@@ -110,7 +115,7 @@ class SemiparametricResults(Summarising, Coefficients):
         """
         if self._fit.likelihood.is_likelihood:
             raise InputError("qic is for a GEE. This model has a likelihood, so use aic.")
-        return diagnostics.qic(self._fit, scale or self.scale)
+        return diagnostics.qic(self._inference, scale or self.scale)
 
     def _by_row(self, values: Array) -> pd.Series:
         return self._design.series(self._fit.rows, values)
@@ -146,7 +151,7 @@ class SemiparametricResults(Summarising, Coefficients):
     def random_effects(self) -> pd.DataFrame:
         """The conditional modes of the random effects, one row for each cluster with a response."""
         fit, design = self._fit, self._design
-        effects = fit.likelihood.random_effects(fit.rows, fit.point.eta, fit.aux)
+        effects = fit.likelihood.random_effects(fit.rows, fit.eta, fit.aux)
         return pd.DataFrame(effects, design.group_labels[design.observed_clusters])
 
     @checked_call
@@ -174,7 +179,7 @@ class SemiparametricResults(Summarising, Coefficients):
         j = design.layout.find_smooth(name)
         z = fit.basis.knots[j] if at is None else design.read_z(j, at)
         check_range(fit, {j: z})
-        frame = curve_frame(fit, j, z, check_fraction("alpha", alpha))
+        frame = curve_frame(self._inference, j, z, check_fraction("alpha", alpha))
         return frame.set_axis(
             pd.Index(design.show_z(j, z), name=design.smooths[j].z.text.strip("`"))
         )
@@ -182,7 +187,7 @@ class SemiparametricResults(Summarising, Coefficients):
     def smooth_tests(self) -> pd.DataFrame:
         """Each curve's bandwidth, `edf`, and p-values for no effect and for a straight line."""
         pvalues = np.reshape(
-            [smooth_pvalues(self._fit, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
+            [smooth_pvalues(self._inference, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
         )
         columns = [self.bandwidth, self.edf, *pvalues.T]
         names = ["bandwidth", "edf", "pvalue_no_effect", "pvalue_linear"]
@@ -199,11 +204,13 @@ class SemiparametricResults(Summarising, Coefficients):
             if offset is not None or exposure is not None:
                 raise InputError("offset= and exposure= belong to new rows. Give newdata too.")
             present, places = np.unique(fit.rows.position, return_inverse=True)
-            return Prediction(fit, fit.rows, linear, places, design.table.index[present])
+            return Prediction(
+                self._inference, fit.rows, linear, places, design.table.index[present]
+            )
         frame = as_frame(newdata, "newdata")
         rows, places = design.new_rows(frame, offset=offset, exposure=exposure)
         check_range(fit, rows.arguments())
-        return Prediction(fit, rows, linear, places, frame.index)
+        return Prediction(self._inference, rows, linear, places, frame.index)
 
     @checked_call
     def predict(
@@ -238,13 +245,13 @@ class SemiparametricResults(Summarising, Coefficients):
         seed : int or numpy.random.Generator, optional
         """
         fit, rng = self._fit, np.random.default_rng(seed_sequence(seed))
-        fit.likelihood.check_distribution(fit.aux, fit.aux_se)
-        return self._by_row(fit.likelihood.simulate(fit.rows, fit.point.eta, fit.aux, rng))
+        fit.likelihood.check_distribution(fit.aux, self._inference.aux_se)
+        return self._by_row(fit.likelihood.simulate(fit.rows, fit.eta, fit.aux, rng))
 
     @checked_call
     def summary(self, alpha: float = 0.05) -> Report:
         """The fit as a table: print it, or call ``as_text``, ``as_html`` or ``as_latex``."""
-        design, fit, options = self._design, self._fit, self._fit.problem.options
+        design, fit, options = self._design, self._fit, self._fit.options
         sizes, likelihood = fit.rows.clusters.sizes, fit.likelihood
         facts = {
             "Dep. variable": design.response.name,
@@ -305,7 +312,7 @@ class SemiparametricResults(Summarising, Coefficients):
         """
         alpha = check_fraction("alpha", alpha)
         return plots.plot_smooth(
-            self._design, self._fit, name, alpha, simultaneous, rug, partial_residuals, ax
+            self._design, self._inference, name, alpha, simultaneous, rug, partial_residuals, ax
         )
 
     @checked_call
@@ -327,7 +334,7 @@ class SemiparametricResults(Summarising, Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_diagnostics(self._design, self._fit, which, ax)
+        return plots.plot_diagnostics(self._design, self._inference, which, ax)
 
     @checked_call
     def save(self, path: Any) -> None:

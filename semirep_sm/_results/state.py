@@ -10,7 +10,7 @@ import numpy as np
 from .._design.design import Design
 from .._errors import ConvergenceWarning, InputError, warn
 from .._fitting.bandwidth import Search
-from .._fitting.fit import Fit, Snapshot
+from .._fitting.fit import Estimates, Fit
 from .._fitting.problem import Options
 from .._fitting.procedure import restore, undersmooth
 from .._likelihoods.contract import Contract
@@ -45,7 +45,7 @@ class FitState:
         made = (with_companion or "companion" in vars(self)) and self.companion is not self.fit
         return {
             "identity": self.identity,
-            "options": asdict(self.fit.problem.options),
+            "options": asdict(self.fit.options),
             "n_quad": self.fit.likelihood.n_quad,
             "searches": [{"smooth": j, **vars(search)} for j, search in self.searches.items()],
             "main": _encode(self.fit),
@@ -61,12 +61,14 @@ class FitState:
 
         def decode(part: dict[str, Any]) -> Fit:
             values = {key: value for key, value in part.items() if key != "eta_moments"}
-            snapshot = Snapshot(**values)
-            snapshot = replace(
-                snapshot, bandwidths=tuple(snapshot.bandwidths), anchored=tuple(snapshot.anchored)
+            estimates = Estimates(**values)
+            estimates = replace(
+                estimates,
+                bandwidths=tuple(estimates.bandwidths),
+                anchored=tuple(estimates.anchored),
             )
             fit = restore(
-                snapshot, likelihood, design.observed, design.layout, Options(**record["options"])
+                estimates, likelihood, design.observed, design.layout, Options(**record["options"])
             )
             saved = part["eta_moments"]
             if not np.allclose(_moments(fit), saved, rtol=1e-7, atol=1e-7 * saved[1]):
@@ -86,12 +88,12 @@ class FitState:
 
 
 def _moments(fit: Fit) -> np.ndarray:
-    return np.array([fit.point.eta.mean(), fit.point.eta.std()])
+    return np.array([fit.eta.mean(), fit.eta.std()])
 
 
 def _encode(fit: Fit) -> dict[str, Any]:
     return {
-        **vars(fit.snapshot()),
+        **vars(fit.estimates()),
         "bandwidths": np.array(fit.bandwidths),
         "eta_moments": _moments(fit),
     }

@@ -5,14 +5,15 @@ from typing import Any
 
 from .._design.design import Design
 from .._errors import InputError, InputTypeError, checked_call
-from .._summaries.bootstrap import Inference
-from .._summaries.builtin import Expectation, Functional
-from .._summaries.missing import Missingness
-from .._summaries.own import Own
-from .._summaries.population import PopulationSummary
-from .._summaries.request import read_propensity
-from .._summaries.summarise import summarise
-from .._summaries.view import Labels
+from .._estimators.bootstrap import ErrorMethod
+from .._estimators.estimator import Estimator, PlugIn
+from .._estimators.missing import Missingness
+from .._estimators.request import read_propensity
+from .._estimators.summarise import summarise
+from .._functionals.builtin import Expectation, Functional
+from .._functionals.user.functional import UserFunctional
+from .._functionals.user.view import Labels
+from .._population.summary import PopulationSummary
 from .state import FitState
 
 
@@ -40,14 +41,13 @@ def _of_response(given: Any) -> Functional:
 class Summarising:
     _design: Design
     _state: FitState
+    undersmoothed: Any
 
     def _summarise(
-        self, functional: Functional, inference: Inference, **request: Any
+        self, functional: Functional, estimator: Estimator, how: ErrorMethod, **request: Any
     ) -> PopulationSummary:
-        state = self._state
-        return summarise(
-            self._design, state.companion, state.identity, functional, inference, **request
-        )
+        inference, identity = self.undersmoothed._inference, self._state.identity
+        return summarise(self._design, inference, identity, functional, estimator, how, **request)
 
     @checked_call
     def summary_functional(
@@ -92,9 +92,11 @@ class Summarising:
         --------
         >>> res.summary_functional(fn.survival(10), at={"month": [3, 6]}).contrast()
         """
-        functional = _read(F, "F", lambda function: Own(function, Labels.of(self._design)))
-        how = Inference(inference, n_boot, seed, n_jobs)
-        return self._summarise(functional, how, at=at, by=by, weighting=weighting)
+        functional = _read(
+            F, "F", lambda function: UserFunctional(function, Labels.of(self._design))
+        )
+        how = ErrorMethod(inference, n_boot, seed, n_jobs)
+        return self._summarise(functional, PlugIn(), how, at=at, by=by, weighting=weighting)
 
     @checked_call
     def summary_imputed(
@@ -125,10 +127,8 @@ class Summarising:
         -------
         PopulationSummary
         """
-        how = Inference(inference, n_boot, seed, n_jobs)
-        return self._summarise(
-            _of_response(G), how, by=by, weighting=weighting, missingness=Missingness()
-        )
+        how = ErrorMethod(inference, n_boot, seed, n_jobs)
+        return self._summarise(_of_response(G), Missingness(), how, by=by, weighting=weighting)
 
     @checked_call
     def summary_doubly_robust(
@@ -168,9 +168,7 @@ class Summarising:
         PopulationSummary
         """
         how, missingness = (
-            Inference(inference, n_boot, seed, n_jobs),
+            ErrorMethod(inference, n_boot, seed, n_jobs),
             read_propensity(self._design, propensity, trim),
         )
-        return self._summarise(
-            _of_response(G), how, by=by, weighting=weighting, missingness=missingness
-        )
+        return self._summarise(_of_response(G), missingness, how, by=by, weighting=weighting)

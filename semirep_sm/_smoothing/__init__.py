@@ -1,1 +1,1 @@
-"""Grids and the local-linear smoother. Nothing here knows of likelihoods."""
+"""Grids, and one class for each smoother. Nothing here knows of likelihoods."""

@@ -1,8 +1,43 @@
 """The points at which a curve is held, and linear interpolation between them."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from .._numeric import Array, Sparse, row_blocks, sparse_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One curve's knots, and what the data look like around them."""
+
+    knots: Array
+    shares: Array  #: of the rows, at each knot; curves are centred against these
+    least_half_widths: Array
+    n_units: int
+
+    @cached_property
+    def centre(self) -> float:
+        return self.knots[0] + self.shares @ (self.knots - self.knots[0])
+
+    @cached_property
+    def spread(self) -> float:
+        """Like a standard deviation, but deaf to outliers and to a heap of ties."""
+        offsets, even = self.knots - self.knots[0], np.full(len(self.knots), 1 / len(self.knots))
+        shares = 0.75 * self.shares + 0.25 * even
+        low, high = np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, offsets)
+        return (high - low) / 3.1
+
+    @cached_property
+    def line(self) -> Array:
+        """The centred straight line, at the knots."""
+        return (self.knots - self.centre) / self.spread
+
+    @property
+    def rule_of_thumb(self) -> float:
+        """A bandwidth of the right order that does not look at the response."""
+        return self.spread * self.n_units**-0.2
 
 
 def default_size(n_distinct: int, n_smooths: int) -> int:

@@ -1,16 +1,15 @@
 """Kernels, and the local-linear smoother on a grid."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._numeric import Array
+from .grid import Grid
+from .smoother import Smoother
 
 #: Each kernel is ``(1 − u²)^power`` on [−1, 1], rescaled to variance 1.
 KERNELS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
-
-
-def half_width(bandwidth: float, kernel: str) -> float:
-    """How far a kernel whose standard deviation is ``bandwidth`` reaches."""
-    return bandwidth * np.sqrt(2 * KERNELS[kernel] + 3)
 
 
 def least_half_widths(knots: Array, counts: Array, needed: Array) -> Array:
@@ -26,13 +25,23 @@ def least_half_widths(knots: Array, counts: Array, needed: Array) -> Array:
     return np.maximum(1.5 * distance[np.arange(len(knots)), enough], 1.001 * distance[:, 1])
 
 
-def local_linear(knots: Array, mass: Array, half_widths: Array, kernel: str) -> Array:
-    """``S`` such that ``S @ (mass * v)`` is the local-linear fit to ``v`` at each knot."""
-    offset = (knots - knots[:, None]) / (knots[-1] - knots[0])
-    reach = half_widths[:, None] / (knots[-1] - knots[0])
-    weight = np.maximum(1 - (offset / reach) ** 2, 0) ** KERNELS[kernel]
-    total = weight @ mass
-    centre = (weight * offset) @ mass / total
-    offset -= centre[:, None]
-    tilted = weight * offset
-    return weight / total[:, None] - tilted * (centre / ((tilted * offset) @ mass))[:, None]
+@dataclass(frozen=True)
+class LocalLinear(Smoother):
+    """The paper's smoother: at each knot, the height of a line fitted with kernel weights.
+
+    The bandwidth is the kernel's standard deviation. A window is widened where it is too thin.
+    """
+
+    kernel: str
+
+    def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
+        knots, power = grid.knots, KERNELS[self.kernel]
+        half_widths = np.maximum(bandwidth * np.sqrt(2 * power + 3), grid.least_half_widths)
+        offset = (knots - knots[:, None]) / (knots[-1] - knots[0])
+        reach = half_widths[:, None] / (knots[-1] - knots[0])
+        weight = np.maximum(1 - (offset / reach) ** 2, 0) ** power
+        total = weight @ mass
+        centre = (weight * offset) @ mass / total
+        offset -= centre[:, None]
+        moment = weight * offset
+        return weight / total[:, None] - moment * (centre / ((moment * offset) @ mass))[:, None]

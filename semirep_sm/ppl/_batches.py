@@ -10,7 +10,7 @@ import jax.experimental
 import numpy as np
 
 from .._errors import InputTypeError
-from .._likelihoods.custom import Columns
+from .._likelihoods.user.adapter import Columns
 from .._numeric import Array
 from .._rows import Rows
 from ._program import Cluster, Program, n_free

@@ -10,8 +10,8 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, InputTypeError, listing
 from .._likelihoods.contract import Contract, Evaluation
-from .._likelihoods.custom import best_constant, check_dense, from_batches
-from .._likelihoods.glmm import LADDERS
+from .._likelihoods.mixed.quadrature import LADDERS
+from .._likelihoods.user.adapter import best_constant, check_dense, from_batches
 from .._numeric import Array
 from .._rows import Rows
 from ._batches import Batch, batches, read_column, single_rows

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import InputTypeError, check_count
 from .._likelihoods.contract import Contract
-from .._likelihoods.public import Likelihood
+from .._likelihoods.user.likelihood import Likelihood
 from ._contract import NumPyroContract
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._likelihoods.glmm import hermite_rule
+from .._likelihoods.mixed.quadrature import hermite_rule
 from .._numeric import Array
 from ._batches import Batch
 from ._program import Program

@@ -1,0 +1,1 @@
+"""Reading columns: dtypes, text, dates and missing values."""

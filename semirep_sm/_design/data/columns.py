@@ -1,0 +1,225 @@
+"""Any column a user may bring, as plain numbers or plain categories.
+
+Fitting, prediction and ``at=`` all pass through here, so each fault is mended once.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..._errors import InputError, InputTypeError, listing, suggest
+from ..._numeric import Array
+from . import text
+
+_MOST_TEXT_LEVELS = 50
+_DAY = pd.Timedelta(days=1)
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        if isinstance(data, pd.Series):
+            return pd.DataFrame([data.to_dict()])
+        if isinstance(data, dict):
+            scalars = all(np.ndim(value) == 0 for value in data.values())
+            return pd.DataFrame([data] if scalars else data)
+        if hasattr(data, "to_pandas"):
+            try:
+                return as_frame(data.to_pandas(), argument)
+            except ImportError:  # polars converts through pyarrow, which it does not require
+                return pd.DataFrame(data.to_dict(as_series=False))
+    except ValueError as error:
+        raise InputError(f"{argument} cannot be made into a data frame: {error}.") from None
+    raise InputTypeError(
+        f"{argument} must be a pandas, polars or Arrow table, or a dict of columns, "
+        f"not {type(data).__name__}."
+    )
+
+
+def missing_column(name: Any, frame: pd.DataFrame, role: str) -> InputError:
+    names = [str(column) for column in frame.columns]
+    hint = suggest(name, frame.columns)
+    if len(names) == 1 and any(mark in names[0] for mark in ";\t|,"):
+        hint = f"The only column is {names[0]!r}: was the file read with the wrong sep=?"
+    elif sum(n.startswith("Unnamed:") for n in names) > len(names) / 3:
+        hint = f"The columns are {listing(names, 4)}: does the file's header stand lower down?"
+    return InputError(f"{role} {name!r}, which is not a column of the data. {hint}")
+
+
+def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """``role`` begins the error message, as in "The formula uses"."""
+    if name not in frame.columns:
+        raise missing_column(name, frame, role)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
+    return column
+
+
+def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
+    """A Series or array that the user gave beside the data, in the data's row order."""
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if not (values.index.is_unique and index.isin(values.index).all()):
+            raise InputError(
+                f"The index of {argument} does not match that of the data. Give a column name, "
+                "or .to_numpy() if the rows are in the same order."
+            )
+        values = values.reindex(index)
+    if not isinstance(values, pd.Series | pd.Categorical | pd.Index):
+        values = np.asarray(values)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape != (len(index),):
+        raise InputError(
+            f"{argument} must be one column name, or one value for each of the {len(index)} rows; "
+            f"it has shape {values.shape}."
+        )
+    return pd.Series(values).reset_index(drop=True)
+
+
+def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Codes, −1 where missing or blank, and the labels in their natural order."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        values = column.to_numpy()
+        if np.all(values[1:] >= values[:-1]):
+            first = np.append(True, values[1:] != values[:-1])
+            return np.cumsum(first) - 1, pd.Index(values[first])
+    try:
+        codes, found = pd.factorize(column, sort=True)
+    except (TypeError, NotImplementedError):
+        try:
+            codes, found = pd.factorize(column.astype(object))
+        except TypeError:
+            raise InputTypeError(
+                f"The column {column.name!r} holds lists or the like. Give it one value a row."
+            ) from None
+    plain = isinstance(found.dtype, np.dtype) or isinstance(found, pd.DatetimeIndex)
+    labels = found if plain else pd.Index(found.tolist())
+    if labels.inferred_type in ("string", "mixed", "mixed-integer"):
+        keep = np.asarray(labels.astype(str).str.strip() != "")
+        codes, labels = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[codes], labels[keep]
+    return codes, labels
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column is read: as "number", "bool", "date", "duration" or "category"."""
+
+    name: str
+    kind: str
+    levels: tuple[Any, ...] = ()
+    zone: Any = None  #: of dates; new ones with no zone are taken to be in it
+
+    @classmethod
+    def learn(cls, name: str, column: pd.Series, categorical: bool = False) -> "Column":
+        """``categorical`` says that the formula asks for categories."""
+        kind = _native_kind(name, column)
+        if kind is not None and not categorical:
+            return cls(name, kind, zone=getattr(column.dtype, "tz", None))
+        codes, labels = factorise(column)
+        if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+            counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+            if text.as_numbers(name, [str(label) for label in labels], counts) is not None:
+                return cls(name, "number")
+            if len(labels) > _MOST_TEXT_LEVELS:
+                raise InputError(
+                    f"The column {name!r} is text with {len(labels)} distinct values, such as "
+                    f"{listing(labels[:3])}. Convert it to numbers, or write C({name}) if each "
+                    "is a category."
+                )
+        text.check_labels(name, labels)
+        levels = labels.tolist()
+        if labels.dtype.kind == "f" and np.all(labels == np.round(labels.to_numpy())):
+            # Whole numbers become floats as soon as one is missing; the names should not change.
+            levels = [int(level) if np.isfinite(level) else level for level in levels]
+        return cls(name, "category", tuple(levels))
+
+    def read(self, column: pd.Series) -> Any:
+        """A float array, with times in days, or a Categorical; missing values are NaN."""
+        if self.kind == "category":
+            return self._categories(column)
+        values = self._times(column) if self.kind in ("date", "duration") else self._numbers(column)
+        if np.isinf(values).any():
+            raise InputError(
+                f"The column {self.name!r} holds {values[np.isinf(values)][0]}. Replace infinite "
+                "values, or set them to NaN to drop those rows."
+            )
+        return values
+
+    def _numbers(self, column: pd.Series) -> Array:
+        kind = _native_kind(self.name, column)
+        if kind in ("number", "bool"):
+            if isinstance(column.dtype, np.dtype) and column.dtype != object:
+                return column.to_numpy(dtype=float)
+            return column.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+        codes, labels = factorise(column)
+        words = [str(label) for label in labels]
+        numbers = None if kind else text.as_numbers(self.name, words, np.ones(len(words)))
+        if numbers is None:
+            raise InputError(f"{self.name!r} must be numeric, but holds {listing(words, 3)}.")
+        return np.append(numbers, np.nan)[codes]
+
+    def _times(self, column: pd.Series) -> Array:
+        try:
+            if _native_kind(self.name, column) == "number" and column.notna().any():
+                raise ValueError("it holds numbers")
+            if isinstance(column.dtype, pd.PeriodDtype):
+                column = column.dt.to_timestamp()
+            elif not isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
+                column = column.astype(object).where(column.notna(), None)
+            if self.kind == "duration":
+                return (pd.to_timedelta(column) / _DAY).to_numpy(dtype=float)
+            dates = pd.to_datetime(column, utc=True, format="ISO8601")
+            if (
+                self.zone is not None
+                and dates.notna().any()
+                and pd.Timestamp(column[dates.notna()].iloc[0]).tz is None
+            ):
+                dates = dates.dt.tz_localize(None).dt.tz_localize(self.zone)
+            return ((dates - pd.Timestamp(0, tz="UTC").as_unit("s")) / _DAY).to_numpy(dtype=float)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{self.name!r} must hold {self.kind}s: {error}.") from None
+
+    def _categories(self, column: pd.Series) -> pd.Categorical:
+        codes, labels = factorise(column)
+        place = {level: j for j, level in enumerate(self.levels)}
+        unseen = [label for label in labels if label not in place]
+        if unseen:
+            raise InputError(
+                f"{self.name!r} has the level {listing(unseen, 3)}, which the fit has not seen. "
+                f"Its levels are {listing(self.levels, 12)}."
+            )
+        codes = np.array([place[label] for label in labels] + [-1])[codes]
+        return pd.Categorical.from_codes(codes, pd.Index(list(self.levels)))
+
+    def display(self, values: Array) -> Any:
+        """Numbers from `read`, as the user would write them."""
+        if self.kind not in ("date", "duration"):
+            return values
+        spans = pd.to_timedelta(np.round(values * 86_400_000), unit="ms")
+        return spans if self.kind == "duration" else pd.Timestamp(0, tz=self.zone) + spans
+
+
+def _native_kind(name: str, column: pd.Series) -> str | None:
+    """The kind that the column's own type implies; None for text and categories."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return None
+    if types.is_complex_dtype(dtype):
+        raise InputTypeError(f"The column {name!r} is complex. Use its real part or its modulus.")
+    if dtype.kind in _BY_DTYPE:
+        return _BY_DTYPE[dtype.kind]
+    if isinstance(dtype, pd.StringDtype):
+        return None
+    return _BY_CONTENT.get(types.infer_dtype(column.dropna().astype(object)))
+
+
+_BY_DTYPE = {"b": "bool", "M": "date", "m": "duration"} | dict.fromkeys("iuf", "number")
+_BY_CONTENT = (
+    {"boolean": "bool", "timedelta": "duration", "timedelta64": "duration"}
+    | dict.fromkeys(("date", "datetime", "datetime64", "period"), "date")
+    | dict.fromkeys(("integer", "floating", "mixed-integer-float", "decimal", "empty"), "number")
+)

@@ -1,0 +1,1 @@
+"""Formulas: their syntax, the two engines, smooth terms and the response."""

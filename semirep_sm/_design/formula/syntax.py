@@ -1,0 +1,233 @@
+"""The text of a formula: its parts, the names it uses, and habits brought from R."""
+
+import keyword
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..._errors import InputError, InputTypeError
+
+_TOKEN = re.compile(
+    r"""
+      `(?P<backticked>[^`]*)`
+    | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
+    | '[^']*' | "[^"]*"
+    | (?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)(?=(?P<after>\s*\(|\s*=(?!=))?)
+    """,
+    re.VERBOSE,
+)
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+
+
+@dataclass(frozen=True)
+class Name:
+    """A name in a formula."""
+
+    text: str
+    called: bool
+    quoted: bool
+    #: Whether it is the whole first argument of ``C()``.
+    categorical: bool
+
+
+def _name(match: re.Match[str]) -> Name | None:
+    quoted = match["backticked"] if match["backticked"] is not None else match["quoted"]
+    text, after = quoted if quoted is not None else match["name"], (match["after"] or "").strip()
+    if text is None or after == "=" or (quoted is None and keyword.iskeyword(text)):
+        return None
+    before, rest = match.string[: match.start()], match.string[match.end() :]
+    inside = re.search(r"(?<![\w.])C\(\s*$", before) and re.match(r"\s*[,)]", rest)
+    return Name(text, after == "(", quoted is not None, bool(inside))
+
+
+def names(text: str) -> Iterator[Name]:
+    return filter(None, map(_name, _TOKEN.finditer(text)))
+
+
+def rename(text: str, replacement: Callable[[Name], str | None]) -> str:
+    """Rewrite each name for which ``replacement`` gives a string."""
+
+    def swap(match: re.Match[str]) -> str:
+        name = _name(match)
+        return (name and replacement(name)) or match[0]
+
+    return _TOKEN.sub(swap, text)
+
+
+def _outline(text: str, formula_level: bool = False) -> str:
+    """The text with quotes and brackets' contents blanked out, place for place.
+
+    With ``formula_level``, brackets that merely group terms keep their contents.
+    """
+    plain = _QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    hiding: list[bool] = []
+    outline = []
+    for place, letter in enumerate(plain):
+        if letter in ")]}":
+            if not hiding:
+                break
+            hiding.pop()
+        outline.append("_" if any(hiding) else letter)
+        if letter in "([{":
+            groups = letter == "(" and not re.search(r"[\w\]]\s*$", plain[:place])
+            hiding.append(not (formula_level and groups))
+    if hiding or len(outline) < len(text):
+        raise InputError(f"The brackets in {text.strip()!r} do not match.")
+    return "".join(outline)
+
+
+def _split(text: str, marks: str) -> list[tuple[str, str]]:
+    """Pieces between top-level marks, each with the mark before it."""
+    cuts = [place for place, letter in enumerate(_outline(text)) if letter in marks]
+    return [
+        (text[a] if a >= 0 else "", text[a + 1 : b].strip())
+        for a, b in zip([-1, *cuts], [*cuts, len(text)])
+    ]
+
+
+def arguments(text: str, function: str) -> list[str] | None:
+    """The arguments, if the whole text is one call of the function."""
+    if not re.fullmatch(rf"{function}\s*\(_*\)", _outline(text)):
+        return None
+    return [piece for _, piece in _split(text[text.index("(") + 1 : -1], ",")]
+
+
+@dataclass(frozen=True)
+class SmoothTerm:
+    z: str
+    by: str | None
+
+    @property
+    def label(self) -> str:
+        return f"s({self.z.strip('`')})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: tuple[str, ...]  #: one expression, or successes and failures
+    terms: str  #: the parametric terms, for the formula engine
+    smooths: tuple[SmoothTerm, ...]
+    offsets: tuple[str, ...]
+
+    @property
+    def right_side(self) -> str:
+        """Every expression to the right of the tilde, joined."""
+        parts = [part for smooth in self.smooths for part in (smooth.z, smooth.by) if part]
+        return " + ".join([self.terms, *parts, *self.offsets])
+
+
+def parse(formula: str) -> Formula:
+    if not isinstance(formula, str):
+        raise InputTypeError(
+            f"formula must be a string such as 'y ~ x + s(z)', not {type(formula).__name__}."
+        )
+    sides = [piece for _, piece in _split(_from_r(formula), "~")]
+    if len(sides) != 2 or not all(sides):
+        raise InputError(f"The formula {formula!r} must read 'response ~ terms', with one '~'.")
+    terms, smooths, offsets = "", [], []
+    for place, (sign, term) in enumerate(_split(sides[1], "+-")):
+        smooth, offset = arguments(term, "s"), arguments(term, "offset")
+        if sign == "-" and (smooth or offset):
+            raise InputError(f"{term} cannot be subtracted from a formula. Leave it out instead.")
+        if smooth:
+            smooths.append(_smooth(term, smooth))
+        elif offset and len(offset) == 1:
+            offsets.append(offset[0])
+        elif term:
+            terms += f" {sign or '+'} {term}"
+        elif place:
+            raise InputError(f"The formula {formula!r} has a '{sign}' with no term after it.")
+    response = arguments(sides[0], "cbind") or [piece for _, piece in _split(sides[0], "+")]
+    if len(response) > 2 or not all(response):
+        raise InputError(f"The response {sides[0]!r} must be one column, or cbind(yes, no).")
+    terms = check_terms("1" + terms)
+    return Formula(tuple(response), terms, tuple(dict.fromkeys(smooths)), tuple(offsets))
+
+
+def one_sided(formula: str, argument: str) -> str:
+    """The terms of a formula that has no response and no smooths."""
+    if not isinstance(formula, str):
+        raise InputTypeError(f"{argument} must be a string such as '1 + x', not {formula!r}.")
+    terms = _from_r(formula).strip().removeprefix("~")
+    if not terms.strip() or "~" in _outline(terms):
+        what = " It models whether the response is observed, not a treatment." * (
+            argument == "propensity"
+        )
+        raise InputError(f"{argument}={formula!r} must list terms only, as in 'sex + month'.{what}")
+    if any(name.called and name.text == "s" for name in names(terms)):
+        raise InputError(f"{argument} cannot hold s(). For a flexible term use bs(x, df=4).")
+    return check_terms(terms)
+
+
+def _from_r(formula: str) -> str:
+    """R's spellings that have one meaning."""
+    same = {"factor": "C", "as.factor": "C", "TRUE": "True", "FALSE": "False"}
+
+    def translate(name: Name) -> str | None:
+        fits = name.called == name.text.islower() and not name.quoted
+        return same.get(name.text) if fits else None
+
+    formula = rename(" ".join(formula.splitlines()), translate)
+    plain = _QUOTED.sub(lambda match: "_" * len(match[0]), formula)
+    # In R, (a + b)^2 crosses terms and I(x^2) is a power; Python spells both with two stars.
+    for place in reversed([match.start() for match in re.finditer(r"\^", plain)]):
+        formula = formula[:place] + "**" + formula[place + 1 :]
+    return formula
+
+
+def check_terms(terms: str) -> str:
+    """Refuse what a formula engine would misread, or reject without help."""
+    outline = _outline(terms, formula_level=True)
+    if match := re.search(r"\(([^()|]*)\|+([^()|]*)\)|\|", outline):
+        if not match[1]:
+            raise InputError("A formula cannot hold '|'. Name the clusters with groups=.")
+        effects, group = (terms[slice(*match.span(k))].strip() for k in (1, 2))
+        raise InputError(
+            f"({effects}|{group}) is lme4's notation. Leave it out of the formula, and call "
+            f"srm.glmm(formula, data, groups={group!r}, re_formula={effects!r})."
+        )
+    if match := re.search(r"([\w.]+(?:\(_*\))?)\s*\*\*\s*([\w.]+)", outline):
+        base, power = (terms[slice(*match.span(k))] for k in (1, 2))
+        raise InputError(
+            f"In a formula {base}^{power} crosses terms, and so means just {base}. "
+            f"For a power write I({base}**{power}), or s({base}) for a curve."
+        )
+    if re.search(r"(?<![\w.)])\.(?![\w.])", outline):
+        raise InputError("A formula cannot hold '.' for all other columns. List the terms.")
+    for name in names(terms):
+        if name.called and name.text in _MISPLACED:
+            raise InputError(_MISPLACED[name.text])
+    return terms
+
+
+_SURFACE = "Smooths are of one variable: write s(a) + s(b), or s(a, by=b) for an interaction."
+_MISPLACED = {
+    "s": "s() must be a term of its own. For an interaction write s(z, by=x), not x:s(z).",
+    "offset": "offset() must be a term of its own with one argument, as in 'y ~ x + offset(t)'.",
+    "te": _SURFACE,
+    "ti": _SURFACE,
+    "ns": "For R's ns(x, df) write cr(x, df=4, constraints='center'), or s(x) for a kernel fit.",
+    "relevel": "For R's relevel(x, 'a') write C(x, Treatment('a')).",
+    "ifelse": "For R's ifelse(test, a, b) write np.where(test, a, b).",
+}
+
+
+def _smooth(term: str, parts: list[str]) -> SmoothTerm:
+    plain, by = [], None
+    for part in parts:
+        option = re.fullmatch(r"(\w+)\s*=(?!=)\s*(.+)", part)
+        if option is None:
+            plain.append(part)
+        elif option[1] == "by":
+            by = option[2]
+        elif option[1] == "bs" and option[2].strip("'\"") == "re":
+            raise InputError(f"{term} is mgcv's random effect. Use srm.glmm with groups= instead.")
+        else:
+            raise InputError(
+                f"{term}: s() takes no {option[1]}=, because it is a kernel smooth with no basis. "
+                f"Write s({parts[0]}); its smoothness is chosen by cross-validation, or set by "
+                "fit(bandwidth=...)."
+            )
+    if len(plain) != 1 or not plain[0]:
+        raise InputError(f"{term}: {_SURFACE}")
+    return SmoothTerm(plain[0], by)

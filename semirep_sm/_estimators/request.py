@@ -1,0 +1,189 @@
+"""The user's ``at``, ``by`` and ``propensity``, turned into arrays."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._design.data.columns import Column, aligned, factorise, get_column
+from .._design.design import Design
+from .._errors import (
+    InputError,
+    InputTypeError,
+    caller_variables,
+    check_fraction,
+    listing,
+    suggest,
+    warn,
+)
+from .._functionals.scenario import Scenario
+from .._numeric import Array
+from .._rows import Rows
+from .missing import Missingness
+
+
+class Settings:
+    """The grid that ``at`` describes. ``any_column`` allows columns outside the formula."""
+
+    def __init__(self, design: Design, at: Any, any_column: bool) -> None:
+        if at is not None and not isinstance(at, Mapping):
+            raise InputTypeError(f"at must be a dict such as {{'month': [3, 6]}}, not {at!r}.")
+        self._design, table = design, design.table
+        self.labels: dict[str, list[Any]] = {}
+        self._values: dict[str, Any] = {}
+        for name, given in (at or {}).items():
+            get_column(table.frame, name, "at names")
+            if name not in design.predictors and not any_column:
+                raise InputError(
+                    f"at names {name!r}, which is not a covariate of the model, so setting it "
+                    "would change nothing; by= averages within its levels. "
+                    + suggest(name, design.predictors)
+                )
+            column = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given])
+            if column.empty or column.isna().any():
+                raise InputError(f"at[{name!r}] must give at least one value, and no missing ones.")
+            self.labels[name] = column.tolist()
+            known = name in table.columns
+            self._values[name] = (
+                table.plain(name, table.columns[name].read(column)) if known else column.array
+            )
+        self.size = math.prod(map(len, self.labels.values()))
+        _limits.enforce(
+            self.size, _limits.AT_POINTS, "The size of the at grid", "Use fewer values."
+        )
+
+    def points(self) -> Iterator[tuple[Any, ...]]:
+        return itertools.product(*self.labels.values())
+
+    def scenarios(self, variable: str | None) -> Iterator[Scenario]:
+        """One at a time, since each is as large as the data."""
+        design, n_rows = self._design, len(self._design.population)
+        for places in itertools.product(*(range(len(v)) for v in self._values.values())):
+            chosen = {
+                name: v[[j]].repeat(n_rows) for (name, v), j in zip(self._values.items(), places)
+            }
+            rows = design.changed(chosen)
+            yield Scenario(rows) if variable is None else self._with_slope(rows, chosen, variable)
+
+    def _with_slope(self, rows: Rows, chosen: dict[str, Any], variable: str) -> Scenario:
+        design = self._design
+        if variable not in design.predictors:
+            raise InputError(
+                f"fn.slope: {variable!r} is not a covariate. {suggest(variable, design.predictors)}"
+            )
+        contrast = f"Compare values instead: at={{{variable!r}: [a, b]}}, then .contrast()."
+        if design.table.columns[variable].kind in ("category", "bool"):
+            raise InputError(f"fn.slope needs a number, and {variable!r} is not one. {contrast}")
+        values = rows.frame[variable].to_numpy(dtype=float)
+        step = 1e-4 * (design.table.frame[variable].to_numpy(dtype=float).std() or 1.0)
+        try:
+            design.changed({**chosen, variable: values - 100 * step})
+        except InputError:
+            # A term such as log(x) ends just below the data, and bends sharply there.
+            if not values.min() > 1e-4 * step:
+                raise InputError(
+                    f"A term is undefined just below {variable} = {values.min():g}, so it has no "
+                    f"slope there. {contrast}"
+                ) from None
+            step = min(step, values.min() / 100)
+        up, down = (design.changed({**chosen, variable: values + move}) for move in (step, -step))
+        for high, low, usual in zip(*map(_inputs, (up, down, design.population))):
+            if np.abs(high - low).max() > 0.2 * np.ptp(usual) > 0:
+                raise InputError(
+                    f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
+                )
+        return Scenario(rows, (up, down), step)
+
+
+def _inputs(rows: Rows) -> list[Array]:
+    """Every column that the predictor and the random effects are computed from."""
+    effects = () if rows.re_exog is None else rows.re_exog
+    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *effects) if c is not None]
+
+
+class Subgroups:
+    """The subgroups that ``by`` describes: ``codes`` numbers them in each sorted row."""
+
+    def __init__(self, design: Design, by: Any) -> None:
+        self.names: list[Any] = []
+        self.labels: list[tuple[Any, ...]] = [()]
+        self.codes: Array | None = None
+        if by is None:
+            return
+        table, data = design.table, design.specification.data
+        several = isinstance(by, list | tuple) and 0 < len(by) < len(data)
+        columns = []
+        for j, part in enumerate(by if several else [by]):
+            if np.ndim(part) == 0:
+                self.names.append(part)
+                columns.append(table.original(part, "by names"))
+            else:
+                name = getattr(part, "name", None)
+                self.names.append(name if name and name not in self.names else f"by{j or ''}")
+                columns.append(table.select(aligned(part, data.index, "by")))
+        if not set(self.names).isdisjoint(design.response_only):
+            raise InputError("by cannot be the response: summaries describe it given covariates.")
+        codes, levels = zip(*map(factorise, columns))
+        known = np.all(np.array(codes) >= 0, axis=0)
+        if not known.any():
+            raise InputError(f"by={listing(self.names)} is missing in every row.")
+        if not known.all():
+            warn(
+                f"by={listing(self.names)} is missing in {np.sum(~known)} rows, which are left out."
+            )
+        shape = [len(level) for level in levels]
+        keys, which = np.unique(
+            np.ravel_multi_index(np.array(codes)[:, known], shape), return_inverse=True
+        )
+        places = np.unravel_index(keys, shape)
+        self.labels = list(zip(*(level[place] for level, place in zip(levels, places))))
+        numbered = np.full(len(known), -1)
+        numbered[known] = which
+        self.codes = design.sort(numbered)
+        self._warn_if_small(design.population, design.sort(numbered))
+
+    def _warn_if_small(self, rows: Rows, codes: Array) -> None:
+        pairs = np.unique((codes * rows.clusters.n + rows.clusters.codes)[codes >= 0])
+        counts = np.bincount(pairs // rows.clusters.n)
+        if counts.min() < 5:
+            warn(
+                f"The subgroup {listing(self.labels[int(np.argmin(counts))])} has only "
+                f"{counts.min()} clusters, too few for a sound interval. Merge levels of by=."
+            )
+
+
+def read_propensity(design: Design, propensity: Any, trim: float | None) -> Missingness:
+    """A string is a formula; anything else is the known probability for each row."""
+    rows, floor = design.population, 0.0 if trim is None else check_fraction("trim", trim)
+    seen = ~np.isnan(rows.y)
+    whole = bool(rows.clusters.is_constant(seen).all())
+    if isinstance(propensity, str):
+        terms = design.further_terms(propensity, "propensity", caller_variables())
+        return Missingness(design.sort(terms.learnt_matrix()), terms.names, None, floor, whole)
+    if propensity is None:
+        raise InputTypeError(
+            "propensity must be a formula such as 'sex + month', or probabilities."
+        )
+    index = design.specification.data.index
+    full = np.full(len(index), propensity) if np.ndim(propensity) == 0 else propensity
+    column = design.table.select(aligned(full, index, "propensity"))
+    known = design.sort(Column("propensity", "number").read(column))
+    bad = ~((known > 0) & (known <= 1)) | (~seen & (known == 1))
+    if bad.any():
+        raise InputError(
+            f"propensity holds {known[bad][0]:g}. Each row's probability of being observed must be "
+            "above 0 and at most 1, and below 1 where the response is missing."
+        )
+    gaps = rows.clusters.sum(seen - known)
+    if not seen.all() and abs(gaps.sum()) > 4 * np.sqrt(gaps @ gaps):
+        warn(
+            f"The given probabilities average {known.mean():.2f}, but {seen.mean():.2f} of "
+            "responses are observed. propensity is the probability of being observed."
+        )
+    return Missingness(
+        None, (), known, floor, whole and bool(rows.clusters.is_constant(known).all())
+    )

@@ -1,0 +1,228 @@
+"""The average of a function over a population, with the three terms of Theorem 2.1."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from .._inference.inference import Inference
+from .._likelihoods.distributions import Distribution, Mixture, Normal
+from .._numeric import Array
+from .._rows import Rows
+from .differences import slope_by_position, slope_by_row, slopes_in_aux
+from .domain import check_means
+from .scenario import Scenario, Subgroup
+from .sensitivity import Sensitivity
+
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Values with what the chain rule needs. The last two have no columns in a bootstrap."""
+
+    value: Array  #: ``(k,)``
+    own: Array  #: ``(k, clusters)``, each cluster's influence with the outcome fit held fixed
+    gradient: Array  #: ``(k, parameters)``
+
+    def chain(self, value: Any, slope: Any) -> "Estimate":
+        """A function of these values, given its value and its Jacobian."""
+        slope = np.atleast_2d(slope)
+        return Estimate(np.atleast_1d(value), slope @ self.own, slope @ self.gradient)
+
+    @classmethod
+    def stack(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*(vars(p).values() for p in parts))))
+
+    @classmethod
+    def bare(cls, value: Any) -> "Estimate":
+        return cls(np.atleast_1d(value), *np.empty((2, np.size(value), 0)))
+
+
+@dataclass(frozen=True)
+class Moment:
+    """``E g(Y)``: as the model gives it for each row, and as ``g`` of an observed response."""
+
+    of_law: Callable[[Distribution], Array]
+    of_response: Callable[[Array], Array]
+    #: For a tail probability, the threshold and +1 (above) or −1 (at or below).
+    tail: tuple[float, int] | None = None
+    costly: bool = False
+
+    @classmethod
+    def beyond(cls, c: float, side: int) -> "Moment":
+        if side > 0:
+            return cls(lambda law: law.sf(c), lambda y: y > c, (c, side))
+        return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side))
+
+
+class Averager:
+    """The plug-in average ``Σ w F(η, γ)`` over one subgroup under one scenario: the paper's (1.4).
+
+    Estimators that also use the observed responses override `value` and `average`. A bootstrap
+    takes no ``derivatives``, and its replicates have no ``inference``.
+    """
+
+    #: Whether the model's expectation enters the average, and whether observed responses do.
+    uses_model, uses_responses = True, False
+
+    def __init__(
+        self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
+    ) -> None:
+        self.subgroup, self.scenario, self.inference = subgroup, scenario, inference
+        self.fit, self.matrix = subgroup.fit, subgroup.matrix(scenario.rows)
+        self.rows, self.derivatives = self.matrix.rows, derivatives
+
+    def on(self, rows: Rows) -> "Averager":
+        return Averager(self.subgroup, Scenario(rows), self.inference, self.derivatives)
+
+    @cached_property
+    def eta(self) -> Array:
+        eta = self.matrix.eta(self.fit.coef)
+        check_means(self.fit, eta)
+        return eta
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.subgroup.weights()
+
+    def law_at(self, eta: Array, aux: Array) -> Distribution:
+        return self.fit.likelihood.marginal(self.rows, eta, aux)
+
+    @cached_property
+    def law(self) -> Distribution:
+        return self.law_at(self.eta, self.fit.aux)
+
+    def _rowwise(self, moment: Moment) -> Callable[[Array, Array], Array]:
+        """The moment in each row; from a table, if it is costly and depends on η alone."""
+        if self.law.homogeneous and (moment.costly or isinstance(self.law, Mixture)):
+            span = np.ptp(self.eta)
+            # The table must be much finer than the noise in a response, which blurs any kink.
+            size = int(max(10 * span / min(self.fit.eta_unit, np.std(self.eta) + 1e-300), 65))
+            if span > 0 and 2 * size < len(self.eta):
+                knots = np.linspace(0, span, size)
+
+                def tabulated(eta: Array, aux: Array) -> Array:
+                    table = moment.of_law(self.law_at(eta.min() + knots, aux))
+                    return CubicSpline(knots, table)(eta - eta.min())
+
+                return tabulated
+        return lambda eta, aux: moment.of_law(self.law_at(eta, aux))
+
+    def values(self, moment: Moment) -> Array:
+        """``F`` in each row."""
+        return self._rowwise(moment)(self.eta, self.fit.aux)
+
+    def sensitivity(self, moment: Moment) -> Sensitivity:
+        """`values` with their partial derivatives."""
+        if not self.derivatives:
+            return Sensitivity(self.values(moment)[None])
+        if moment.tail is not None and isinstance(self.law, Normal):
+            return self._normal_tail(self.law, *moment.tail)
+        return self._by_row(self._rowwise(moment))
+
+    def value(self, moment: Moment) -> float:
+        return float(self.weights @ self.values(moment))
+
+    def average(self, moment: Moment) -> Estimate:
+        return self.reduce(self.sensitivity(moment))
+
+    def _by_row(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
+        """Differentiate a function of ``(eta, aux)`` whose rows each use their own predictor."""
+        value = np.atleast_2d(function(self.eta, self.fit.aux))
+        eta = slope_by_row(lambda move: function(self.eta + move, self.fit.aux), self.fit)
+        which = self.fit.likelihood.marginal_aux(self.fit.aux)
+        return Sensitivity(value, np.atleast_2d(eta), self._in_aux(function, which))
+
+    def by_position(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
+        """The same for a function whose rows may use any predictor in their cluster."""
+        value, fit = function(self.eta, self.fit.aux), self.fit
+        if not self.derivatives:
+            return Sensitivity(value)
+        eta = slope_by_position(lambda move: function(self.eta + move, fit.aux), fit, self.rows)
+        return Sensitivity(value, eta, self._in_aux(function, range(len(fit.aux))))
+
+    def _in_aux(self, function: Callable[[Array, Array], Any], which: range) -> dict[int, Array]:
+        return slopes_in_aux(lambda aux: np.atleast_2d(function(self.eta, aux)), self.fit, which)
+
+    @cached_property
+    def _normal_slopes(self) -> tuple[Array, dict[int, Array]]:
+        """Of the mean in the predictor, and of the log standard deviation in ``aux``."""
+        likelihood = self.fit.likelihood
+        assert likelihood.family is not None
+        linear = likelihood.family.is_linear
+        mean = np.ones(1) if linear else likelihood.family.mean_and_slope(self.eta)[1]
+
+        def log_sd(eta: Array, aux: Array) -> Array:
+            law: Any = self.law_at(eta, aux)
+            return np.log(law.sd)
+
+        return mean, self._in_aux(log_sd, likelihood.marginal_aux(self.fit.aux))
+
+    def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
+        """In closed form, since the paper's (3.2) is the commonest summary."""
+        value, density, score, *in_aux = self._workspace
+        np.subtract(law.mean(), c, out=score)
+        score *= side / law.sd
+        special.ndtr(score, out=value)
+        np.square(score, out=density)
+        density *= -0.5
+        np.exp(density, out=density)
+        score *= density
+        mean, log_sd = self._normal_slopes
+        density *= side * mean / (law.sd * _ROOT_TWO_PI)
+        aux = {
+            j: np.multiply(score, -slope / _ROOT_TWO_PI, out=row[None])
+            for (j, slope), row in zip(log_sd.items(), in_aux)
+        }
+        return Sensitivity(value[None], density[None], aux)
+
+    @cached_property
+    def _workspace(self) -> Array:
+        """Reused for each threshold: on large data fresh memory costs more than the arithmetic."""
+        return np.empty((3 + len(self._normal_slopes[1]), len(self.rows)))
+
+    def reduce(self, found: Sensitivity, by_cluster: bool = False) -> Estimate:
+        """The weighted mean ``κ`` of the values, with the first term of Theorem 2.1.
+
+        A mean over rows is a ratio of sums over clusters, so that term is ``Σⱼ wᵢⱼ(Fᵢⱼ − κ)``.
+        """
+        weights = self.subgroup.weights(True) if by_cluster else self.weights
+        clusters, value = self.rows.clusters, found.value @ weights
+        if not self.derivatives:
+            return Estimate.bare(value)
+        each = weights[clusters.starts]
+        deviations = (clusters.sum(found.value) - np.outer(value, clusters.sizes)) * each
+        gradient = found.gradient(self.fit, self.matrix, weights)
+        if (correction := self.subgroup.leverage_correction) is not None:
+            # Cluster i's residuals are taken about coefficients that it has moved less. Its
+            # F − κ must be too, or the part of its noise that the fit absorbed counts twice.
+            chosen, moves = correction
+            shift = found.shift(self.fit, self.matrix, chosen, moves, self._eta_correction)
+            deviations -= clusters.sum(shift * weights)
+            common = gradient[:, : moves.shape[1]] @ moves.T
+            deviations[:, chosen] += (each * clusters.sizes)[chosen] * common
+        if self.fit.options.small_sample and clusters.n > 1:
+            deviations *= np.sqrt(clusters.n / (clusters.n - 1))
+        own = np.zeros((len(value), self.subgroup.n_population))
+        own[:, self.subgroup.members] = deviations
+        return Estimate(value, own, gradient)
+
+    @cached_property
+    def _eta_correction(self) -> Array:
+        assert self.subgroup.leverage_correction is not None
+        return self.matrix.within_clusters(*self.subgroup.leverage_correction)
+
+    def influence(self, estimate: Estimate) -> Array:
+        """All three terms of Theorem 2.1, ``(k, clusters)``."""
+        assert self.inference is not None
+        return self.inference.total_influence(estimate.own, estimate.gradient)
+
+    def error(self, estimate: Estimate) -> float:
+        """The standard error of a single estimate."""
+        assert self.inference is not None
+        return float(self.inference.errors(self.influence(estimate))[0])

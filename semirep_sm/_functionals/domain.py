@@ -1,0 +1,30 @@
+"""Whether a fit can be evaluated at given covariates."""
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._fitting.fit import Fit
+from .._numeric import Array
+
+
+def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> bool:
+    """Warn, and return True, if more than a share of the rows lie beyond a curve's data."""
+    for j, z in arguments.items():
+        name, knots = fit.basis.layout.smooths[j], fit.basis.knots[j]
+        if np.count_nonzero((z < knots[0]) | (z > knots[-1])) > tolerated * len(z):
+            warn(
+                f"{name} is evaluated outside the range it was fitted on, {knots[0]:.6g} to "
+                f"{knots[-1]:.6g}. There it continues as a straight line."
+            )
+            return True
+    return False
+
+
+def check_means(fit: Fit, eta: Array) -> None:
+    """A link such as the inverse or the identity can leave the family's range."""
+    family = fit.likelihood.family
+    if family is not None and not family.allows(eta).all():
+        raise InputError(
+            f"At these covariates the {family} model gives means that are impossible for its "
+            "family. Stay nearer the data, or use a log or logit link."
+        )

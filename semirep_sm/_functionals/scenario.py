@@ -1,0 +1,76 @@
+"""Who is averaged over: a subgroup of the population, under one setting of ``at``."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._fitting.curves import Curves
+from .._fitting.fit import Fit
+from .._fitting.matrix import ModelMatrix
+from .._numeric import Array, Selection
+from .._rows import Rows
+
+
+class Subgroup:
+    """The rows that one estimate averages over, and the weight of each."""
+
+    def __init__(self, fit: Fit, population: Rows, keep: Array | None, weighting: str) -> None:
+        self.fit, self.keep, self.n_population = fit, keep, population.clusters.n
+        self.rows, self.members = self.take(population)
+        self.weighting = weighting
+        self._population = population
+
+    def take(self, population: Rows) -> tuple[Rows, Selection]:
+        return (population, slice(None)) if self.keep is None else population.where(self.keep)
+
+    @cached_property
+    def responders(self) -> Selection:
+        """The population's clusters that took part in the fit."""
+        if self.n_population == self.fit.rows.clusters.n:
+            return slice(None)
+        return np.flatnonzero(self._population.clusters.sum(~np.isnan(self._population.y)))
+
+    @cached_property
+    def leverage_correction(self) -> tuple[Array, Array] | None:
+        """The clusters here that the fit follows too closely, and how far, in its coefficients."""
+        leverage_correction = self.fit.leverage_correction
+        if leverage_correction is None:
+            return None
+        place = np.full(self.n_population, -1)
+        place[self.members] = np.arange(self.rows.clusters.n)
+        place = place[self.responders][leverage_correction.clusters]
+        return place[place >= 0], leverage_correction.coefs[place >= 0]
+
+    def weights(self, by_cluster: bool = False) -> Array:
+        clusters, weights = self.rows.clusters, self.rows.cluster_weights
+        if by_cluster or self.weighting == "cluster":
+            weights = weights / clusters.sizes
+        return clusters.expand(weights / (weights @ clusters.sizes))
+
+    @cached_property
+    def _matrix(self) -> ModelMatrix:
+        fit = self.fit
+        return fit.matrix if self.rows is fit.rows else fit.basis.matrix(self.rows)
+
+    def matrix(self, scenario: Rows) -> ModelMatrix:
+        """For these rows under a scenario, sharing whatever the scenario leaves alone."""
+        before = self._population
+        if scenario is before:
+            return self._matrix
+        same = all(a is b for a, b in zip(scenario.z + scenario.by, before.z + before.by))
+        curves: Curves | None = self._matrix.curves if same else None
+        return self.fit.basis.matrix(self.take(scenario)[0], curves)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The population under one setting of ``at``."""
+
+    rows: Rows
+    #: For a slope: the same with the variable raised, then lowered, by ``step``.
+    moved: tuple[Rows, ...] = ()
+    step: float = 0.0
+    #: Work on the whole population that the subgroups share.
+    shared: dict[str, Any] = field(default_factory=dict)

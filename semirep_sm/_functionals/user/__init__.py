@@ -1,0 +1,1 @@
+"""A user's own functional: what it sees, and its numerical derivatives."""

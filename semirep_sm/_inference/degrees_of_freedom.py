@@ -1,0 +1,54 @@
+"""How few clusters an estimate rests on, and so how well its robust variance is known.
+
+The residuals cannot tell: when three treated clusters happen to agree, the variance looks small
+and seems to come from all the others. So this is judged from the design.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._fitting.matrix import ModelMatrix
+from .._likelihoods.information import Information
+from .._numeric import Array
+
+#: No estimate rests on fewer clusters than the reciprocal of the largest leverage.
+NOTABLE_LEVERAGE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class EffectiveClusters:
+    """An estimate is given by its ``loadings``: what it gains from each total score."""
+
+    matrix: ModelMatrix
+    information: Information
+    meat: Array
+
+    def df(self, loadings: Array, variance: Array | None = None) -> Array:
+        """For each row of ``loadings``; ``variance`` may include more than the coefficients'."""
+        df = np.array([self.joint_df(row[None]) for row in loadings])
+        if variance is None:
+            return df
+        part = np.sum(loadings @ self.meat * loadings, axis=1)
+        return df * np.clip(variance / np.maximum(part, 1e-8 * variance + 1e-300), 1, None) ** 2
+
+    def joint_df(self, loadings: Array) -> float:
+        """Of the Wishart distribution nearest to that of the rows' robust covariance.
+
+        With a cluster's part in the covariance ``Γ``, standardised to sum to the identity of size
+        q, that is ``q(q + 1) / Σ(tr Γ² + tr² Γ)``; the residuals lose one more.
+        """
+        rows = self.matrix.rows
+        change = np.array([self.matrix @ row for row in loadings])
+        score = np.array([self.information @ row for row in change]) * rows.row_weights
+        values, vectors = np.linalg.eigh(change @ score.T)
+        kept = values > 1e-12 * max(values[-1], 1e-280)
+        if not kept.any():
+            return np.inf
+        whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
+        change, score, q = whiten @ change, whiten @ score, len(whiten)
+        trace, squares = np.zeros(rows.clusters.n), 0.0
+        for j, row in enumerate(change):
+            parts = rows.clusters.sum(score * row)
+            trace, squares = trace + parts[j], squares + np.sum(parts**2)
+        return max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)

@@ -1,0 +1,140 @@
+"""The sampling error of a fit, and of anything computed from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._fitting.fit import Fit
+from .._numeric import Array, jacobian, matrix_root, standard_errors
+from .._threads import single_threaded
+from .degrees_of_freedom import NOTABLE_LEVERAGE, EffectiveClusters
+from .sampling import SamplingDesign
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """A quantity with gradient ``d`` in the parameters has influence values ``dᵀΩuᵢ``.
+
+    ``uᵢ`` is cluster i's score and ``Ω`` the bread. The sampling design turns influence values
+    into covariances.
+    """
+
+    fit: Fit
+    sampling: SamplingDesign  #: of the population's clusters
+    fitted_clusters: Array  #: those of them that have a response
+
+    @cached_property
+    def fitted_sampling(self) -> SamplingDesign:
+        return self.sampling.within(self.fitted_clusters)
+
+    @property
+    def df(self) -> float:
+        """The most degrees of freedom of a coefficient; infinite means the normal distribution."""
+        return self.fitted_sampling.df if self.fit.options.small_sample else np.inf
+
+    @property
+    def population_df(self) -> float:
+        """The same for an average over the population."""
+        return self.sampling.df if self.fit.options.small_sample else np.inf
+
+    @property
+    def is_robust(self) -> bool:
+        return self.fit.options.cov_type == "robust"
+
+    @cached_property
+    def meat(self) -> Array:
+        """The variance of the total score."""
+        fit = self.fit
+        return self.fitted_sampling.meat(fit.scores) if self.is_robust else fit.expected_meat
+
+    @cached_property
+    @single_threaded()
+    def cov(self) -> Array:
+        """The sandwich ``Ω · meat · Ωᵀ``, over all the parameters."""
+        cov = self.fit.bread @ self.meat @ self.fit.bread.T
+        return (cov + cov.T) / 2
+
+    @property
+    def coef_cov(self) -> Array:
+        size = len(self.fit.coef)
+        return self.cov[:size, :size]
+
+    @cached_property
+    def debiased_cov(self) -> Array:
+        """`cov` for the coefficients less their estimated smoothing bias, ``(2I − hat) coef``."""
+        fit = self.fit
+        correct = block_diag(2 * np.eye(len(fit.hat)) - fit.hat, np.eye(len(fit.aux)))
+        return correct @ self.cov @ correct.T
+
+    @property
+    def params_cov(self) -> Array:
+        """Of the coefficients of the formula's columns."""
+        fit, layout = self.fit, self.fit.basis.layout
+        matrix, j = fit.basis.to_params, layout.intercept
+        cov = matrix @ self.coef_cov @ matrix.T
+        if layout.intercept_curve is not None and fit.options.small_sample:
+            # The intercept is a curve's level, and unlike the others shares its smoothing bias.
+            cov[j, j] += (matrix[j] @ fit.smoothing_bias) ** 2
+        return cov
+
+    def aux_se(self) -> Array:
+        """On the working scale."""
+        return np.sqrt(np.maximum(np.diag(self.cov)[len(self.fit.coef) :], 0))
+
+    def reported_se(self) -> Array:
+        """Of the other parameters as users know them, by the delta method."""
+        fit, size = self.fit, len(self.fit.coef)
+        slope = jacobian(lambda aux: list(fit.likelihood.report(aux).values()), fit.aux)
+        return standard_errors(slope, self.cov[size:, size:])
+
+    def influence(self, gradient: Array) -> Array:
+        """``(k, fitted clusters)`` values for quantities with ``(k, parameters)`` gradient.
+
+        These are the second and third terms of Theorem 2.1 together: multiplying by the
+        transposed bread solves the paper's integral equation on the grid.
+        """
+        return self.fit.scores.times(self.fit.bread.T @ gradient.T)
+
+    def total_influence(self, own: Array, gradient: Array) -> Array:
+        """`influence` plus ``own``, which is ``(k, clusters)`` over the whole population."""
+        total = own.copy()
+        everyone = len(self.fitted_clusters) == own.shape[1]
+        total[:, slice(None) if everyone else self.fitted_clusters] += self.influence(gradient)
+        return total
+
+    def errors(self, influence: Array) -> Array:
+        """The standard errors of quantities with ``(k, clusters)`` influence values."""
+        return np.linalg.norm(self.sampling.root(influence), axis=1)
+
+    def loadings(self, gradient: Array) -> Array:
+        """``dᵀΩ``, cut down to the coefficients' scores: ``(k, coefficients)``."""
+        return gradient @ self.fit.bread[: gradient.shape[1], : len(self.fit.coef)]
+
+    @cached_property
+    def effective_clusters(self) -> EffectiveClusters | None:
+        """None if every estimate may take `df`."""
+        fit, size = self.fit, len(self.fit.coef)
+        if not self.is_robust or fit.leverage_correction is None:
+            return None
+        if max(fit.leverage.max(), np.trace(fit.hat) / self.df) < NOTABLE_LEVERAGE:
+            return None
+        return EffectiveClusters(fit.matrix, fit.row_information, self.meat[:size, :size])
+
+    def degrees_of_freedom(self, gradient: Array, jointly: bool = False) -> Array | float:
+        """For quantities with ``(k, coefficients)`` gradient, each or all together."""
+        effective = self.effective_clusters
+        if effective is None:
+            return self.fitted_sampling.df
+        find = effective.joint_df if jointly else effective.df
+        return np.minimum(find(self.loadings(gradient)), self.df)
+
+    @cached_property
+    def _cov_root(self) -> Array:
+        size = np.sqrt(np.abs(np.diag(self.cov))) + 1e-150
+        return size[:, None] * matrix_root(self.cov / np.outer(size, size))
+
+    def model_root(self, gradient: Array) -> Array:
+        """``R`` with ``RRᵀ = d · cov · dᵀ``, for a ``(k, parameters)`` gradient ``d``."""
+        return gradient @ self._cov_root

@@ -1,0 +1,1 @@
+"""Correlations within a cluster, one file for each kind."""

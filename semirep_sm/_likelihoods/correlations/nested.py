@@ -1,0 +1,110 @@
+"""A correlation for each of two levels: the cluster, and subgroups within it."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ..._errors import InputError
+from ..._numeric import Array
+from ..._rows import Clusters, Rows
+from ..information import Information
+from ..structure import Deviance
+from .correlation import Correlation, pair_correlation, pair_sums
+
+_HIGHEST = 1 - 1e-6
+
+
+class Nested(Correlation):
+    """Shares of the variance that belong to the cluster and to the subgroup within it."""
+
+    name = "nested"
+    needs = "subgroups"
+
+    @staticmethod
+    def _layout(rows: Rows) -> tuple[Clusters, Clusters]:
+        """The rows of each subgroup, and the subgroups of each cluster."""
+        if "nested" not in rows.cache:
+            inner = Clusters.from_runs(rows.clusters.codes, rows.required("subgroups"))
+            rows.cache["nested"] = inner, Clusters.from_runs(rows.clusters.codes[inner.starts])
+        return rows.cache["nested"]
+
+    def prepare(self, population: Rows) -> Self:
+        inner, outer = self._layout(population)
+        if inner.largest == 1 or outer.largest == 1:
+            fault = "every row is its own subgroup" if inner.largest == 1 else "no cluster has two"
+            raise InputError(
+                f"cov_struct='nested' cannot tell subgroups from clusters: {fault}. "
+                "Check subgroups=, or use cov_struct='exchangeable'."
+            )
+        return self
+
+    def start(self, rows: Rows, resid: Array) -> Array:
+        shares = np.clip(self.moments(rows, resid, 0)[0], 0.05, 0.45)
+        return np.sqrt(shares / (1 - shares.sum()))
+
+    def constrain(self, free: Array) -> Array:
+        # Squares make a variance of zero an ordinary interior maximum.
+        return _HIGHEST * free**2 / (1 + free @ free)
+
+    def report(self, params: Array, scale: float) -> dict[str, float]:
+        return {"rho[cluster]": params[0], "rho[subgroup]": params.sum()}
+
+    def notes(self, params: Array) -> list[str]:
+        levels = [name for name, share in zip(("cluster", "subgroup"), params) if share < 1e-6]
+        return [f"The {level} variance is estimated at zero." for level in levels]
+
+    def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
+        return np.diff(function(np.cumsum(params)), prepend=0)
+
+    def precision(self, rows: Rows, params: Array) -> Information:
+        inner, outer = self._layout(rows)
+        (cluster, subgroup), rest = params, 1 - params.sum()
+        shrink = 1 / (rest + subgroup * inner.sizes)
+        top = np.sqrt(cluster / (1 + cluster * outer.sum(inner.sizes * shrink)))
+        factors = [
+            inner.spread(inner.expand(np.sqrt(subgroup * shrink / rest))[None]),
+            rows.clusters.spread(inner.expand(shrink * outer.expand(top))[None]),
+        ]
+        return Information(np.full(len(rows), 1 / rest), None, sparse.vstack(factors, "csr"))
+
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        inner, outer = self._layout(rows)
+        sums = inner.sum(resid)
+        within = outer.sum(inner.sum(resid**2) - sums**2 / inner.sizes)
+
+        def at(params: Array) -> Array:
+            (cluster, subgroup), rest = params, 1 - params.sum()
+            shrink = 1 / (rest + subgroup * inner.sizes)
+            top = 1 + cluster * outer.sum(inner.sizes * shrink)
+            logdet = (rows.clusters.sizes - outer.sizes) * np.log(rest) + np.log(top)
+            quadratic = within / rest + outer.sum(sums**2 * shrink / inner.sizes)
+            quadratic -= cluster / top * outer.sum(sums * shrink) ** 2
+            return np.stack([logdet - outer.sum(np.log(shrink)), quadratic])
+
+        return at
+
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+        inner, outer = self._layout(rows)
+        products, pairs, squares = pair_sums(rows.clusters, resid)
+        close, n_close, _ = map(outer.sum, pair_sums(inner, resid))
+        near, near_influence = pair_correlation(rows, close, n_close, squares, ddof, 0)
+        far, influence = pair_correlation(rows, products - close, pairs - n_close, squares, ddof, 0)
+        shares = np.maximum([far, near - far], 0)
+        influences = np.stack([influence, near_influence - influence]) * (shares > 0)[:, None]
+        return shares / max(shares.sum() / 0.999, 1), influences
+
+    def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
+        same = (
+            rows.required("subgroups")[index][:, :, None]
+            == rows.required("subgroups")[index][:, None, :]
+        )
+        return params[0] + params[1] * same + (1 - params.sum()) * np.eye(index.shape[1])
+
+    def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
+        inner, _ = self._layout(rows)
+        errors = np.sqrt(1 - params.sum()) * rng.standard_normal(len(rows))
+        for share, level in zip(params, (rows.clusters, inner)):
+            errors += level.expand(np.sqrt(share) * rng.standard_normal(level.n))
+        return errors

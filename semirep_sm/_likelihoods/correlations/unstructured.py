@@ -1,0 +1,162 @@
+"""A free correlation matrix over a few common times."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ... import _limits
+from ..._errors import InputError
+from ..._numeric import Array, matrix_root
+from ..._rows import Rows
+from ..information import Information
+from ..structure import Deviance
+from .correlation import Correlation
+
+
+class Unstructured(Correlation):
+    """A correlation of its own for each pair of times."""
+
+    name = "unstructured"
+    needs = "time"
+    times: Array
+    pairs: tuple[Array, ...]
+
+    def prepare(self, population: Rows) -> Self:
+        prepared = copy.copy(self)
+        prepared.times = np.unique(population.required("time"))
+        count, remedy = len(prepared.times), "Use cov_struct='ar1' or 'exchangeable'."
+        _limits.enforce(
+            count,
+            _limits.UNSTRUCTURED_TIMES,
+            "Under cov_struct='unstructured' the number of distinct times",
+            remedy,
+        )
+        if population.clusters.n <= count + 1:
+            raise InputError(
+                f"cov_struct='unstructured' with {count} times needs more than {count + 1} "
+                f"clusters, and there are {population.clusters.n}. {remedy}"
+            )
+        prepared.pairs = np.triu_indices(count, 1)
+        return prepared
+
+    def _layout(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """Each row's time, the distinct patterns of times present, and each cluster's pattern."""
+        if "patterns" not in rows.cache:
+            slots = np.searchsorted(self.times, rows.required("time"))
+            keys, which = np.unique(rows.clusters.sum(2.0**slots), return_inverse=True)
+            present = (keys.astype(int)[:, None] >> np.arange(len(self.times))) & 1
+            rows.cache["patterns"] = slots, present.astype(float), which
+        return rows.cache["patterns"]
+
+    def _matrix(self, params: Array) -> Array:
+        matrix = np.eye(len(self.times))
+        matrix[self.pairs] = matrix[self.pairs[::-1]] = params
+        return matrix
+
+    def _table(self, rows: Rows, values: Array) -> Array:
+        """Values laid out as clusters by times, with zeros where there is no row."""
+        table = np.zeros((rows.clusters.n, len(self.times)))
+        table[rows.clusters.codes, self._layout(rows)[0]] = values
+        return table
+
+    def _inverses(self, rows: Rows, params: Array) -> tuple[Array, Array]:
+        """``R⁻¹`` padded with zeros, and ``log|R|``, for each pattern."""
+        present, matrix = self._layout(rows)[1], self._matrix(params)
+        both = present[:, :, None] * present[:, None, :]
+        padded = np.where(both > 0, matrix, np.eye(len(matrix)))
+        if np.linalg.eigvalsh(matrix)[0] < 1e-8:
+            return np.full_like(padded, np.nan), np.full(len(padded), np.nan)
+        return np.linalg.inv(padded) * both, np.linalg.slogdet(padded)[1]
+
+    def _solve(self, rows: Rows, inverses: Array, table: Array) -> Any:
+        which = self._layout(rows)[2]
+        return sum(inverses[which, j] * table[:, j, None] for j in range(len(self.times)))
+
+    def start(self, rows: Rows, resid: Array) -> Array:
+        return 0.8 * self.moments(rows, resid, 0)[0]
+
+    def constrain(self, free: Array) -> Array:
+        return free
+
+    def report(self, params: Array, scale: float) -> dict[str, float]:
+        first, second = (self.times[side] for side in self.pairs)
+        return {f"rho[{s:.12g},{t:.12g}]": rho for s, t, rho in zip(first, second, params)}
+
+    def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
+        return self._repaired(function(params))
+
+    def precision(self, rows: Rows, params: Array) -> Information:
+        (slots, _, which), inverses = self._layout(rows), self._inverses(rows, params)[0]
+        blocks = [
+            inverses[which[members, None, None], slots[index][:, :, None], slots[index][:, None]]
+            for members, index in rows.clusters.by_size
+        ]
+        return Information.from_blocks(rows.clusters, blocks)
+
+    def deviance(self, rows: Rows, resid: Array) -> Deviance:
+        table, which = self._table(rows, resid), self._layout(rows)[2]
+
+        def at(params: Array) -> Array:
+            inverses, logdets = self._inverses(rows, params)
+            return np.stack([logdets[which], (table * self._solve(rows, inverses, table)).sum(1)])
+
+        return at
+
+    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
+        """In closed form: there are too many parameters for differences."""
+        table, which = self._table(rows, resid), self._layout(rows)[2]
+        total, (s, t), size = self.total_deviance(rows, resid), self.pairs, len(self.times)
+        pool = sparse.csr_matrix((rows.cluster_weights, (which, np.arange(len(which)))))
+
+        def traces(left: Array, right: Array) -> Array:
+            """The sum over patterns of ``tr(∂R left ∂R right)``, for all pairs of parameters."""
+            full = np.tensordot(left, right, (0, 0))
+            a, b = s[:, None], t[:, None]
+            return full[a, s, b, t] + full[a, t, b, s] + full[b, s, a, t] + full[b, t, a, s]
+
+        def at(free: Array) -> tuple[Array, ...]:
+            inverses = self._inverses(rows, free)[0]
+            solved = self._solve(rows, inverses, table)
+            outer = np.stack([pool @ (solved * solved[:, [j]]) for j in range(size)], axis=1)
+            counts = pool @ np.ones(len(which))
+            pooled = inverses * counts[:, None, None]
+            gradient = [2 * pooled.sum(0)[s, t], -2 * outer.sum(0)[s, t]]
+            hessian = [-traces(pooled, inverses), 2 * traces(inverses, outer)]
+            return total(free), np.stack(gradient, axis=1), np.stack(hessian, axis=2)
+
+        return at
+
+    def gradients(self, rows: Rows, resid: Array, free: Array) -> Array:
+        inverses, (s, t) = self._inverses(rows, free)[0], self.pairs
+        solved = self._solve(rows, inverses, self._table(rows, resid)).T
+        logdet = inverses[:, s, t][self._layout(rows)[2]].T
+        return 2 * np.stack([logdet, -solved[s] * solved[t]], axis=1)
+
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+        table, seen = self._table(rows, resid), self._table(rows, np.ones(len(rows)))
+        weights, (s, t) = rows.cluster_weights[:, None], self.pairs
+        counts = np.maximum(seen.T @ (weights * seen), 1e-300)
+        covariance = table.T @ (weights * table) / np.maximum(counts - ddof, counts / 2)
+        sd = np.sqrt(np.maximum(np.diag(covariance), 1e-100))
+        rho = (covariance / np.outer(sd, sd))[s, t]
+        unit = table / sd
+        squares = (unit**2 - seen) / np.diag(counts)
+        influence = (unit[:, s] * unit[:, t] - rho * seen[:, s] * seen[:, t]) / counts[s, t]
+        return self._repaired(rho), (influence - rho * (squares[:, s] + squares[:, t]) / 2).T
+
+    def _repaired(self, params: Array) -> Array:
+        """Pairwise estimates need not form a correlation matrix; shrink them until they do."""
+        least = np.linalg.eigvalsh(self._matrix(params))[0]
+        return params if least >= 0.01 else params * 0.99 / (1 - least)
+
+    def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
+        slots = self._layout(rows)[0][index]
+        return self._matrix(params)[slots[:, :, None], slots[:, None, :]]
+
+    def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
+        noise = rng.standard_normal((rows.clusters.n, len(self.times)))
+        table = noise @ matrix_root(self._matrix(params))
+        return table[rows.clusters.codes, self._layout(rows)[0]]

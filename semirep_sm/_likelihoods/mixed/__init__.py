@@ -1,0 +1,1 @@
+"""Random effects, and the quadrature that integrates them out."""

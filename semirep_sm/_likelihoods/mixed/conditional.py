@@ -1,0 +1,183 @@
+"""The log density of a response given its random effects, and its derivatives in η."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..._errors import InputError
+from ..._numeric import Array
+from ..._rows import Rows
+from ..distributions import Distribution
+from ..families import Family
+
+
+class Conditional(ABC):
+    """``extra`` holds the density's own parameter, if it has one, on a working scale."""
+
+    links: tuple[str, ...] = ("log",)
+    n_extra = 0
+
+    def __init__(self, family: Family) -> None:
+        if family.link_name not in self.links:
+            example = "Logit" if family.name == "Binomial" else "Log"
+            raise InputError(
+                f"A normal random effect can push the {family.link_name} link outside the range "
+                f"of the {family.name} family. Use sm.families.{family.name}("
+                f"sm.families.links.{example}()), or srm.gee."
+            )
+        self.family = family
+
+    def start(self, dispersion: float) -> list[float]:
+        return []
+
+    def report(self, extra: Array) -> dict[str, float]:
+        return {}
+
+    def scale(self, extra: Array) -> float:
+        return 1.0
+
+    @abstractmethod
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        """The part of each row's log density that is free of η."""
+
+    @abstractmethod
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        """The rest of the log density, its derivative, and minus its second derivative."""
+
+    def distribution(self, eta: Array, extra: Array, trials: Array | None) -> Distribution:
+        return self.family.distribution(eta, self.scale(extra), trials)
+
+
+class Binomial(Conditional):
+    links = ("logit", "probit", "cloglog", "loglog", "cauchy")
+
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        if rows.trials is None:
+            return 0.0
+        n, k = rows.trials, rows.y * rows.trials
+        return -np.log1p(n) - special.betaln(k + 1, n - k + 1)
+
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        terms = (self._logit if self.family.link_name == "logit" else self._any_link)(rows.y, eta)
+        if rows.trials is not None:
+            for term in terms:
+                term *= rows.trials
+        return terms
+
+    @staticmethod
+    def _logit(y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        # In place: these are the largest arrays of the commonest mixed model.
+        log = np.minimum(eta, 700)
+        mean = np.exp(log)
+        total = mean + 1
+        mean /= total
+        weight = mean / total
+        np.multiply(y, eta, out=log)
+        log -= np.log(total, out=total)
+        return log, np.subtract(y, mean, out=mean), weight
+
+    def _any_link(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        link = self.family.link
+        mean = np.clip(link.inverse(eta), 1e-15, 1 - 1e-15)
+        slope = link.inverse_deriv(eta)
+        bend = (link.inverse_deriv(eta + 1e-5) - link.inverse_deriv(eta - 1e-5)) / 2e-5
+        first = y / mean - (1 - y) / (1 - mean)
+        second = y / mean**2 + (1 - y) / (1 - mean) ** 2
+        log = y * np.log(mean) + (1 - y) * np.log1p(-mean)
+        return log, first * slope, second * slope**2 - first * bend
+
+
+class Poisson(Conditional):
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        return -special.gammaln(rows.y + 1)
+
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        mean = np.exp(np.minimum(eta, 100))
+        return rows.y * eta - mean, rows.y - mean, mean
+
+
+class NegativeBinomial(Conditional):
+    """``extra`` is the square root of alpha, so that the Poisson limit is an interior point."""
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        # statsmodels stores its default of 1 just as it stores a choice.
+        self.n_extra = int(family.options["alpha"] == 1)
+
+    def _alpha(self, extra: Array) -> float:
+        return float(extra[0] ** 2 + 1e-10) if self.n_extra else self.family.options["alpha"]
+
+    def start(self, dispersion: float) -> list[float]:
+        return [0.5] * self.n_extra
+
+    def report(self, extra: Array) -> dict[str, float]:
+        return {"alpha": self._alpha(extra)} if self.n_extra else {}
+
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        y, alpha = rows.y, self._alpha(extra)
+        if y.max() < 1e5:
+            # A difference of log gammas would lose every digit as alpha nears zero.
+            steps = np.log1p(alpha * np.arange(y.max()))
+            rising = np.append(0, np.cumsum(steps))[y.astype(int)]
+        else:
+            rising = special.gammaln(y + 1 / alpha) - special.gammaln(1 / alpha) + y * np.log(alpha)
+        return rising - special.gammaln(y + 1)
+
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        y, alpha, mean = rows.y, self._alpha(extra), np.exp(np.minimum(eta, 100))
+        excess = 1 + alpha * mean
+        log = y * eta - (y + 1 / alpha) * np.log1p(alpha * mean)
+        return log, (y - mean) / excess, mean * (1 + alpha * y) / excess**2
+
+    def distribution(self, eta: Array, extra: Array, trials: Array | None) -> Distribution:
+        family = Family(self.family.name, alpha=self._alpha(extra))
+        return family.distribution(eta, 1.0, trials)
+
+
+class _Scaled(Conditional):
+    """``extra`` is the log scale."""
+
+    n_extra = 1
+
+    def start(self, dispersion: float) -> list[float]:
+        return [np.log(dispersion / 2)]
+
+    def scale(self, extra: Array) -> float:
+        return float(np.exp(extra[0]))
+
+    def report(self, extra: Array) -> dict[str, float]:
+        return {"scale": self.scale(extra)}
+
+
+class Gamma(_Scaled):
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        shape = 1 / self.scale(extra)
+        return shape * np.log(shape * rows.y) - np.log(rows.y) - special.gammaln(shape)
+
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        shape = 1 / self.scale(extra)
+        ratio = shape * rows.y * np.exp(np.minimum(-eta, 100))
+        return -ratio - shape * eta, ratio - shape, ratio
+
+
+class Gaussian(_Scaled):
+    """With a log link; the identity link has a closed form."""
+
+    def constant(self, rows: Rows, extra: Array) -> Any:
+        return -np.log(2 * np.pi * self.scale(extra)) / 2
+
+    def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
+        mean, scale = np.exp(np.minimum(eta, 100)), self.scale(extra)
+        resid = rows.y - mean
+        return -(resid**2) / (2 * scale), resid * mean / scale, mean * (mean - resid) / scale
+
+
+def read_conditional(family: Family) -> Conditional:
+    kinds = {kind.__name__: kind for kind in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma)}
+    if family.name not in kinds:
+        raise InputError(
+            f"srm.glmm has no {family.name} family; it has {', '.join(kinds)}. Use srm.gee."
+        )
+    return kinds[family.name](family)

@@ -1,0 +1,1 @@
+"""A user's own likelihood, and its adapter to the contract."""

@@ -1,0 +1,1 @@
+"""`PopulationSummary`: its table, contrasts, arithmetic and plots."""

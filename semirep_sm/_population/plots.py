@@ -1,0 +1,73 @@
+"""Plots of population summaries."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, suggest
+from .._plotting import get_axes, literal
+from .propensity import Propensity
+
+_STYLES = ("-", "--", "-.", ":")
+
+
+def plot_estimates(table: pd.DataFrame, x: Any, label: str, null: float | None, ax: Any) -> Any:
+    levels = table.index.to_frame(index=False)
+    counts = levels.nunique()
+    if x is not None and x not in levels:
+        raise InputError(f"x={x!r} is not a variable of this summary. {suggest(x, levels)}")
+    # Of variables with equally many values, the last is the functional's own.
+    x = counts[::-1].idxmax() if x is None else x
+    others = [name for name in levels if name != x and counts[name] > 1]
+    lines = (
+        list(levels.groupby(others, sort=False).indices.items()) if others else [((), levels.index)]
+    )
+    continuous = levels[x].dtype.kind in "iufM" and counts[x] > 2
+    places, ticks = pd.factorize(levels[x])
+    ax = get_axes(ax)
+    for j, (key, members) in enumerate(lines):
+        values = key if isinstance(key, tuple) else (key,)
+        name = literal(", ".join(f"{n} = {_short(v)}" for n, v in zip(others, values)))
+        if continuous:
+            members = np.asarray(members)[np.argsort(levels[x].to_numpy()[members])]
+            part, where = table.iloc[members], levels[x].to_numpy()[members]
+            marker = "o" if len(part) < 10 else ""
+            (line,) = ax.plot(
+                where, part["estimate"], ls=_STYLES[j % 4], marker=marker, ms=4, label=name
+            )
+            ax.fill_between(
+                where, part["lower"], part["upper"], color=line.get_color(), alpha=0.2, lw=0
+            )
+        else:
+            part, where = (
+                table.iloc[members],
+                places[members] + 0.4 * ((j + 0.5) / len(lines) - 0.5),
+            )
+            (line,) = ax.plot(where, part["estimate"], "o", label=name)
+            ax.vlines(where, part["lower"], part["upper"], color=line.get_color())
+    if not continuous:
+        ax.set_xticks(range(len(ticks)), [literal(_short(tick)) for tick in ticks])
+        ax.set_xlim(-0.5, len(ticks) - 0.5)
+    if null is not None:
+        ax.axhline(null, color="0.5", lw=0.8)
+    if 1 < len(lines) <= 12:
+        ax.legend(frameon=False)
+    ax.set(xlabel=literal(x) if isinstance(x, str) else "", ylabel=literal(label))
+    return ax.figure
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def plot_overlap(propensity: Propensity, ax: Any) -> Any:
+    ax, edges = get_axes(ax), np.linspace(0, 1, 41)
+    for name, chosen in (("observed", propensity.observed), ("missing", ~propensity.observed)):
+        label = f"{name} ({chosen.sum()})"
+        ax.hist(
+            propensity.probabilities[chosen], edges, histtype="stepfilled", alpha=0.5, label=label
+        )
+    ax.set(xlabel="Probability of being observed", ylabel=propensity.unit.capitalize(), xlim=(0, 1))
+    ax.legend(frameon=False)
+    return ax.figure

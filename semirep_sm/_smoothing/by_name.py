@@ -1,0 +1,6 @@
+"""The smoothers that ``fit(kernel=...)`` names."""
+
+from .local_linear import KERNELS, LocalLinear
+from .smoother import Smoother
+
+SMOOTHERS: dict[str, Smoother] = {name: LocalLinear(name) for name in KERNELS}

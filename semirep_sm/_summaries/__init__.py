@@ -1,1 +1,0 @@
-"""Population summaries: averaging, missing responses, the bootstrap, and their result."""
