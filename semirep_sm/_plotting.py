@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from ._errors import InputError
+from ._numeric import Array
+
+MOST_POINTS = 5000
 
 
 def get_panels(ax: Any, count: int, columns: int = 3) -> list[Any]:
@@ -35,3 +38,14 @@ def get_axes(ax: Any) -> Any:
 def literal(text: Any) -> str:
     """A label that Matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def thinned(count: int) -> Array:
+    """Evenly spaced places, since more points than these only hide each other."""
+    return np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int))
+
+
+def scatter(ax: Any, x: Any, y: Array, colour: str = "0.45") -> None:
+    shown = thinned(len(y))
+    opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.15, 0.7))
+    ax.scatter(x[shown], y[shown], s=7, color=colour, alpha=opacity, lw=0, zorder=1)

@@ -222,3 +222,11 @@ HARD = [
     Study("Informative size, independence fit", _INFORMATIVE, model=srm.gee),
     Study("Informative size, size in the formula", _INFORMATIVE, formula=FORMULA + " + size"),
 ]
+
+PAGE = "validation.md"
+TABLES = {
+    "gaussian": partial(table, GAUSSIAN),
+    "families": partial(table, FAMILIES),
+    "missing": partial(table, MISSING),
+    "hard": partial(table, HARD),
+}

@@ -86,3 +86,7 @@ def band_coverage(share):
             }
         )
     return rows
+
+
+PAGE = "validation.md"
+TABLES = {"tests": test_sizes, "bands": band_coverage}

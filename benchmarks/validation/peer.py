@@ -56,3 +56,7 @@ def table(share):
             )
     best, h = min(zip(errors[:, 1:].mean(0), _BANDWIDTHS))
     return [*rows, {"Fit": f"semirep_sm, best fixed bandwidth ({h})", "Curve MSE": f"{best:.4f}"}]
+
+
+PAGE = "validation.md"
+TABLES = {"mgcv": table}

@@ -53,3 +53,7 @@ def table(share):
             }
         )
     return rows
+
+
+PAGE = "validation.md"
+TABLES = {"bootstrap": table}

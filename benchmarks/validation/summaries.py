@@ -1,6 +1,7 @@
 """The other built-in summaries, on the paper's design."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special
@@ -8,7 +9,7 @@ from scipy import optimize, special
 import semirep_sm as srm
 from semirep_sm import functionals as fn
 
-from .coverage import FORMULA, row
+from .coverage import FORMULA, row, table
 from .designs import Design, curve
 
 _PEAK = 0.32
@@ -51,3 +52,6 @@ class SummaryStudy:
 
 
 STUDIES = [SummaryStudy("The paper's design, other summaries", Design())]
+
+PAGE = "validation.md"
+TABLES = {"summaries": partial(table, STUDIES)}

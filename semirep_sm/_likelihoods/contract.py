@@ -124,6 +124,17 @@ class Contract(ABC):
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
         """The distribution of each response, with any random effects integrated out."""
 
+    def conditional_law(
+        self, rows: Rows, eta: Array, aux: Array, given: Array
+    ) -> Distribution | None:
+        """The distribution of each response, given those of its cluster that ``given`` marks.
+
+        ``rows.y`` may be NaN wherever ``given`` is False, and a cluster may have no row given.
+        What is returned for a given row is finite but has no meaning. None means that the fit has
+        no joint distribution.
+        """
+        return None
+
     def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
         """Refuse if the fit fixes a mean and variance but no credible distribution."""
         return

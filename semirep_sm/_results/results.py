@@ -15,7 +15,7 @@ from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._storage import archive
 from .._storage.records import encode_specification
-from . import diagnostics, plots
+from . import diagnostic_plots, diagnostics, plots
 from .coefficients import Coefficients
 from .prediction import Prediction
 from .state import FitState
@@ -334,7 +334,7 @@ class SemiparametricResults(Summarising, Coefficients):
         -------
         matplotlib.figure.Figure
         """
-        return plots.plot_diagnostics(self._design, self._inference, which, ax)
+        return diagnostic_plots.plot_diagnostics(self._design, self._inference, which, ax)
 
     @checked_call
     def save(self, path: Any) -> None:

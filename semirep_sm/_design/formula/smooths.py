@@ -12,6 +12,7 @@ from ..._numeric import Array
 from ..._rows import Layout
 from . import syntax
 from .engines import Expression, Scope, Terms, plain_column
+from .smooth_term import SmoothTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class Smooth:
     """One curve: plain, multiplied by a number, or confined to one level of a category."""
 
     name: str
-    term: syntax.SmoothTerm
+    term: SmoothTerm
     z: Expression
     by: Expression | None = None
     level: tuple[str, Any] | None = None
@@ -35,7 +36,7 @@ class Smooth:
         return self.z.variables + others
 
 
-def _category(term: syntax.SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None:
+def _category(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None:
     """The categorical column that ``by=`` names, if it names one."""
     if term.by is None:
         return None
@@ -43,13 +44,11 @@ def _category(term: syntax.SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str
     return name if name and frame[name].dtype.name in ("category", "bool") else None
 
 
-def build_smooths(
-    terms: tuple[syntax.SmoothTerm, ...], frame: pd.DataFrame, scope: Scope
-) -> list[Smooth]:
+def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Scope) -> list[Smooth]:
     smooths = []
     for term in terms:
         z, category = Expression(term.z, frame, scope), _category(term, frame, scope)
-        has_plain = syntax.SmoothTerm(term.z, None) in terms
+        has_plain = SmoothTerm(term.z, None) in terms
         if term.by is None:
             smooths.append(Smooth(term.label, term, z))
         elif category is None:

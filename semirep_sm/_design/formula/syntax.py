@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..._errors import InputError, InputTypeError
+from .smooth_term import ONE_VARIABLE, SmoothTerm, read_smooth
 
 _TOKEN = re.compile(
     r"""
@@ -93,16 +94,6 @@ def arguments(text: str, function: str) -> list[str] | None:
 
 
 @dataclass(frozen=True)
-class SmoothTerm:
-    z: str
-    by: str | None
-
-    @property
-    def label(self) -> str:
-        return f"s({self.z.strip('`')})"
-
-
-@dataclass(frozen=True)
 class Formula:
     response: tuple[str, ...]  #: one expression, or successes and failures
     terms: str  #: the parametric terms, for the formula engine
@@ -130,7 +121,7 @@ def parse(formula: str) -> Formula:
         if sign == "-" and (smooth or offset):
             raise InputError(f"{term} cannot be subtracted from a formula. Leave it out instead.")
         if smooth:
-            smooths.append(_smooth(term, smooth))
+            smooths.append(read_smooth(term, smooth))
         elif offset and len(offset) == 1:
             offsets.append(offset[0])
         elif term:
@@ -200,34 +191,12 @@ def check_terms(terms: str) -> str:
     return terms
 
 
-_SURFACE = "Smooths are of one variable: write s(a) + s(b), or s(a, by=b) for an interaction."
 _MISPLACED = {
     "s": "s() must be a term of its own. For an interaction write s(z, by=x), not x:s(z).",
     "offset": "offset() must be a term of its own with one argument, as in 'y ~ x + offset(t)'.",
-    "te": _SURFACE,
-    "ti": _SURFACE,
+    "te": ONE_VARIABLE,
+    "ti": ONE_VARIABLE,
     "ns": "For R's ns(x, df) write cr(x, df=4, constraints='center'), or s(x) for a kernel fit.",
     "relevel": "For R's relevel(x, 'a') write C(x, Treatment('a')).",
     "ifelse": "For R's ifelse(test, a, b) write np.where(test, a, b).",
 }
-
-
-def _smooth(term: str, parts: list[str]) -> SmoothTerm:
-    plain, by = [], None
-    for part in parts:
-        option = re.fullmatch(r"(\w+)\s*=(?!=)\s*(.+)", part)
-        if option is None:
-            plain.append(part)
-        elif option[1] == "by":
-            by = option[2]
-        elif option[1] == "bs" and option[2].strip("'\"") == "re":
-            raise InputError(f"{term} is mgcv's random effect. Use srm.glmm with groups= instead.")
-        else:
-            raise InputError(
-                f"{term}: s() takes no {option[1]}=, because it is a kernel smooth with no basis. "
-                f"Write s({parts[0]}); its smoothness is chosen by cross-validation, or set by "
-                "fit(bandwidth=...)."
-            )
-    if len(plain) != 1 or not plain[0]:
-        raise InputError(f"{term}: {_SURFACE}")
-    return SmoothTerm(plain[0], by)
