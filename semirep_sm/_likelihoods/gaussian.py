@@ -111,6 +111,11 @@ class Gaussian(Contract):
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Normal:
         return Normal(eta, self.scale(aux) * self.structure.variance(rows, self._params(aux)))
 
+    def conditional_law(self, rows: Rows, eta: Array, aux: Array, given: Array) -> Normal:
+        resid = np.where(given, rows.y - eta, 0)
+        mean, variance = self.structure.conditional(rows, resid, self._params(aux), given)
+        return Normal(eta + mean, self.scale(aux) * np.where(given, 1, variance))
+
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         _limits.enforce(
             rows.clusters.largest,

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from .. import _limits
 from .._numeric import Array, differences, jacobian
 from .._rows import Rows
 from .information import Information
@@ -13,6 +14,7 @@ from .information import Information
 #: From a structure's parameters to each cluster's ``log|R|`` and ``rᵀR⁻¹r``, ``(2, clusters)``.
 Deviance = Callable[[Array], Array]
 _STEP = 1e-4
+_BLOCK_VALUES = 2_000_000
 
 
 class Structure(ABC):
@@ -76,6 +78,37 @@ class Structure(ABC):
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         """``R`` in full for the clusters whose rows are ``index``, ``(count, size, size)``."""
 
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Each residual's mean and variance under ``R``, given its cluster's marked ones.
+
+        With g the marked rows these are ``R_jg R_gg⁻¹ r_g`` and ``R_jj − R_jg R_gg⁻¹ R_gj``.
+        ``resid`` is zero outside g, and what is returned within g need only be finite. This
+        default takes cubic time in a cluster's size.
+        """
+        _limits.enforce(
+            rows.clusters.largest,
+            _limits.CONDITIONED_CLUSTER,
+            f"To condition on a cluster's responses under {self.name}, the largest cluster's size",
+            "Use srm.gls with cov_struct='exchangeable', 'nested' or 'ar1'.",
+        )
+        mean, variance = np.empty(len(rows)), np.empty(len(rows))
+        for _, batch in rows.clusters.by_size:
+            parts = min(1 + batch.size * batch.shape[1] // _BLOCK_VALUES, len(batch))
+            for index in np.array_split(batch, parts):
+                gain, variance[index] = regression(self.blocks(rows, index, params), given[index])
+                mean[index] = np.einsum("igj,ig->ij", gain, resid[index])
+        return mean, variance
+
     @abstractmethod
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         """Normal errors with covariance ``R``."""
+
+
+def regression(covariances: Array, given: Array) -> tuple[Array, Array]:
+    """``R_gg⁻¹ R_gj`` padded with zeros, ``(count, g, j)``; the variance left, ``(count, j)``."""
+    cross = covariances * given[:, :, None]
+    padded = np.where(given[:, :, None] & given[:, None, :], cross, np.eye(given.shape[1]))
+    gain = np.linalg.solve(padded, cross)
+    return gain, np.einsum("...jj->...j", covariances) - (gain * cross).sum(1)

@@ -110,6 +110,24 @@ class Autoregressive(Correlation):
         times = rows.required("time")[index]
         return params[0] ** self._steps(np.abs(times[:, :, None] - times[:, None, :]))
 
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Only the nearest marked row on each side matters."""
+        time, codes, places = rows.required("time"), rows.clusters.codes, np.arange(len(rows))
+        before = np.maximum.accumulate(np.where(given, places, 0))
+        after = np.minimum.accumulate(np.where(given, places, places[-1])[::-1])[::-1]
+
+        def correlation(other: Array) -> Array:
+            linked = given[other] & (codes[other] == codes) & ~given
+            rho = params[0] ** self._steps(np.abs(time[other] - time))
+            return np.where(linked, np.minimum(rho, 1 - 1e-12), 0)
+
+        a, b = correlation(before), correlation(after)
+        both = 1 - (a * b) ** 2
+        mean = a * (1 - b**2) * resid[before] + b * (1 - a**2) * resid[after]
+        return mean / both, (1 - a**2) * (1 - b**2) / both
+
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         rho = self._neighbour(rows, params)
         recursion = np.stack([np.ones(len(rows)), -np.roll(rho, -1)])

@@ -89,6 +89,15 @@ class Exchangeable(Correlation):
         size = index.shape[1]
         return np.broadcast_to(params[0] + (1 - params[0]) * np.eye(size), (*index.shape, size))
 
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        rho, clusters = params[0], rows.clusters
+        count = clusters.sum(given)
+        large = 1 + (count - 1) * rho
+        mean, variance = rho * clusters.sum(resid) / large, (1 - rho) * (large + rho) / large
+        return clusters.expand(mean), clusters.expand(variance)
+
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         clusters, noise = rows.clusters, rng.standard_normal(len(rows))
         small, large = np.sqrt(1 - params[0]), np.sqrt(1 + (clusters.sizes - 1) * params[0])

@@ -34,5 +34,10 @@ class Independence(Correlation):
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         return np.broadcast_to(np.eye(index.shape[1]), (*index.shape, index.shape[1]))
 
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        return np.zeros(len(rows)), np.ones(len(rows))
+
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         return rng.standard_normal(len(rows))

@@ -102,6 +102,20 @@ class Nested(Correlation):
         )
         return params[0] + params[1] * same + (1 - params.sum()) * np.eye(index.shape[1])
 
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Through the posteriors of the cluster's effect and then the subgroup's."""
+        inner, outer = self._layout(rows)
+        (cluster, subgroup), rest = params, 1 - params.sum()
+        count, sums = inner.sum(given), inner.sum(resid)
+        shrink = 1 / (rest + subgroup * count)
+        top_variance = outer.expand(cluster / (1 + cluster * outer.sum(count * shrink)))
+        top = top_variance * outer.expand(outer.sum(sums * shrink))
+        mean = shrink * (rest * top + subgroup * sums)
+        variance = rest * (1 + subgroup * shrink) + (rest * shrink) ** 2 * top_variance
+        return inner.expand(mean), inner.expand(variance)
+
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         inner, _ = self._layout(rows)
         errors = np.sqrt(1 - params.sum()) * rng.standard_normal(len(rows))

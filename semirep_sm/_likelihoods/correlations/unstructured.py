@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._numeric import Array, matrix_root
 from ..._rows import Rows
 from ..information import Information
-from ..structure import Deviance
+from ..structure import Deviance, regression
 from .correlation import Correlation
 
 
@@ -46,10 +46,14 @@ class Unstructured(Correlation):
         """Each row's time, the distinct patterns of times present, and each cluster's pattern."""
         if "patterns" not in rows.cache:
             slots = np.searchsorted(self.times, rows.required("time"))
-            keys, which = np.unique(rows.clusters.sum(2.0**slots), return_inverse=True)
-            present = (keys.astype(int)[:, None] >> np.arange(len(self.times))) & 1
+            present, which = self._patterns(rows.clusters.sum(2.0**slots))
             rows.cache["patterns"] = slots, present.astype(float), which
         return rows.cache["patterns"]
+
+    def _patterns(self, keys: Array) -> tuple[Array, Array]:
+        """The distinct sets of times among ``keys``, which have a bit for each; their places."""
+        distinct, which = np.unique(keys, return_inverse=True)
+        return (distinct.astype(int)[:, None] >> np.arange(len(self.times))) & 1 == 1, which
 
     def _matrix(self, params: Array) -> Array:
         matrix = np.eye(len(self.times))
@@ -155,6 +159,17 @@ class Unstructured(Correlation):
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         slots = self._layout(rows)[0][index]
         return self._matrix(params)[slots[:, :, None], slots[:, None, :]]
+
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """One regression for each pattern of marked times."""
+        slots, codes = self._layout(rows)[0], rows.clusters.codes
+        marked, which = self._patterns(rows.clusters.sum(given * 2.0**slots))
+        gain, variance = regression(self._matrix(params), marked)
+        table = self._table(rows, resid)
+        mean = sum(gain[which, j] * table[:, j, None] for j in range(len(self.times)))
+        return np.asarray(mean)[codes, slots], variance[which[codes], slots]
 
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((rows.clusters.n, len(self.times)))
