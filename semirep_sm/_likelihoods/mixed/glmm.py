@@ -10,10 +10,11 @@ from ... import _limits
 from ..._numeric import Array, differences, stacked_cholesky, stacked_solve
 from ..._rows import Rows
 from ..contract import AuxTerms, Contract, Evaluation
-from ..distributions import Mixture, normal_rule
+from ..distributions import Distribution, Mixture, normal_rule
 from ..families import Family
 from ..information import Information
 from .conditional import read_conditional
+from .laws import NodeMixture, Patchwork
 from .quadrature import LADDERS, hermite_rule
 from .random_effects import RandomEffects
 
@@ -131,6 +132,25 @@ class GLMM(Contract):
             np.sqrt(self.effects.spread(rows, factor)),
             self._link_sharpness,
         )
+
+    def conditional_law(self, rows: Rows, eta: Array, aux: Array, given: Array) -> Distribution:
+        informed = rows.clusters.expand(rows.clusters.sum(given) > 0)
+        if not informed.any():
+            return self.marginal(rows, eta, aux)
+        part = rows.where(informed)[0]
+        # A tail probability turns faster than the scores for which the fit's rule was chosen.
+        model = self.finer() or self
+        posterior = (model.finer() or model)._posterior(rows.where(given)[0], eta[given], aux, None)
+        effects = part.clusters.expand(posterior.scaled)
+        shifted = eta[informed] + np.einsum("dqr,dr->qr", effects, self.effects.columns(part))
+        law = NodeMixture(
+            self.conditional.distribution(shifted, posterior.extra, part.trials),
+            part.clusters.expand(posterior.chance),
+        )
+        if informed.all():
+            return law
+        rest = self.marginal(rows.where(~informed)[0], eta[~informed], aux)
+        return Patchwork(informed, law, rest)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         factor, extra = self._split(aux)
