@@ -77,6 +77,36 @@ class Clusters:
         return batches
 
 
+class Pooling:
+    """Sums over the clusters that share a label; with no labels, each cluster stands alone."""
+
+    def __init__(self, n_clusters: int, labels: Array | None) -> None:
+        self.n, self.matrix = n_clusters, None
+        self.labels = self.codes = np.arange(n_clusters) if labels is None else labels
+        if labels is not None:
+            #: The distinct labels, and the place of each cluster's among them.
+            self.labels, self.codes = np.unique(labels, return_inverse=True)
+            self.n, starts = len(self.labels), np.arange(n_clusters + 1)
+            self.matrix = sparse_rows(np.ones(n_clusters), self.codes, starts, self.n).T.tocsr()
+
+    def sum(self, values: Array) -> Array:
+        """From ``(k, clusters)`` or ``(clusters,)`` values to those of the units."""
+        return values if self.matrix is None else (self.matrix @ values.T).T
+
+    def sum_sparse(self, values: Sparse) -> Sparse:
+        """From ``(clusters, k)`` to ``(units, k)``."""
+        return values if self.matrix is None else self.matrix @ values
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """A survey's strata, with all their primary units: those that the model has no row of too."""
+
+    of_unit: Array  #: the stratum of each primary unit, in increasing order
+    sampled: Array  #: the share of each stratum's units that was drawn; zero if it is negligible
+    adjust_lonely: bool  #: whether a stratum's only unit is measured from the overall mean
+
+
 _PER_ROW = ("position", "y", "trials", "offset", "time", "subgroups", "exog", "re_exog")
 
 
@@ -98,6 +128,8 @@ class Rows:
     subgroups: Array | None = None
     re_exog: Array | None = None  #: ``(effects, rows)``
     weights: Array | None = None  #: one for each cluster
+    #: Each cluster's sampling unit, if the clusters are not themselves independent.
+    sampling_units: Array | None = None
     #: Layouts that a likelihood works out once and reuses at every iteration.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -115,6 +147,11 @@ class Rows:
     def total(self, values: Array) -> Any:
         """The sum over rows, under the sampling weights."""
         return values.sum(-1) if self.weights is None else values @ self.row_weights
+
+    @cached_property
+    def independent(self) -> "Pooling":
+        """The independent units: the sampling units that have a row here, or else the clusters."""
+        return Pooling(self.clusters.n, self.sampling_units)
 
     def required(self, name: str) -> Array:
         """One of the optional arrays, for a model that cannot be built without it."""
@@ -153,6 +190,7 @@ class Rows:
             z=tuple(map(pick, self.z)),
             by=tuple(map(pick, self.by)),
             weights=None if self.weights is None else self.weights[chosen],
+            sampling_units=None if self.sampling_units is None else self.sampling_units[chosen],
             **{name: pick(getattr(self, name)) for name in _PER_ROW},
         )
 
