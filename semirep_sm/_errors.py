@@ -127,7 +127,7 @@ def checked_call(function: Callable[P, R]) -> Callable[P, R]:
             usage = ", ".join(
                 f"{name}=..." if p.kind is p.KEYWORD_ONLY else name
                 for name, p in signature.parameters.items()
-                if name in known and p.default is p.empty
+                if name in known and (p.default is p.empty or name == "groups")
             )
             raise InputTypeError(
                 f"{function.__name__}(): {error}. Call it as {function.__name__}({usage}), "

@@ -21,7 +21,14 @@ _LABEL_ROLES = ("groups", "subgroups")
 class Table:
     """Drops rows that lack a covariate; a row that lacks only the response stays."""
 
-    def __init__(self, spec: Specification, response: list[Name], terms: list[Name]) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        response: list[Name],
+        terms: list[Name],
+        outside: Array | None = None,
+    ) -> None:
+        """``outside`` marks the rows that ``subset`` leaves out."""
         self._data, self.roles = data, roles = spec.data, spec.roles
         numeric = [roles[role] for role in roles if role not in _LABEL_ROLES]
         covariates = list(dict.fromkeys([name.text for name in terms] + numeric))
@@ -38,16 +45,20 @@ class Table:
 
         gaps = {name: pd.isna(column) for name, column in values.items()}
         gaps |= {roles[role]: codes < 0 for role, (codes, _) in labels.items()}
+        if outside is not None:
+            gaps = {name: gap & ~outside for name, gap in gaps.items()}
         drop = self._dropped(gaps, covariates + [roles[role] for role in labels], spec.missing)
         if "weights" in roles:
             drop |= values[roles["weights"]] == 0
+        self.n_outside = 0 if outside is None else int(outside.sum())
+        drop = drop if outside is None else drop | outside
         if drop.all():
             raise InputError(
                 "No row is left once those with a missing value or zero weight are dropped. Check "
                 f"{listing([name for name in gaps if gaps[name].any()] or [roles['weights']])}."
             )
-        self.n_dropped = int(drop.sum())
-        self.kept: Any = np.flatnonzero(~drop) if self.n_dropped else slice(None)
+        self.n_dropped = int(drop.sum()) - self.n_outside
+        self.kept: Any = np.flatnonzero(~drop) if drop.any() else slice(None)
         #: The codes and labels of the groups and subgroups.
         self.labels = {role: (codes[self.kept], found) for role, (codes, found) in labels.items()}
 
@@ -70,7 +81,7 @@ class Table:
             raise InputError(
                 f"Values are missing: {', '.join(counts)}. Mend them, or use missing='drop'."
             )
-        return np.logical_or.reduce([gaps[name] for name in needed])
+        return np.logical_or.reduce([np.zeros(len(self._data), bool), *(gaps[n] for n in needed)])
 
     def plain(self, name: str, values: Any) -> Any:
         """Booleans are read as floats for the sake of NaN, but formulas want them back."""
