@@ -11,6 +11,7 @@ Examples
 
 from . import datasets, functionals
 from ._constructors import gee, glmm, gls, load
+from ._design.survey import Survey
 from ._errors import SemirepError, SemirepWarning
 from ._likelihoods.user.likelihood import Likelihood
 from ._model import SemiparametricModel
@@ -25,6 +26,7 @@ __all__ = [
     "SemiparametricResults",
     "SemirepError",
     "SemirepWarning",
+    "Survey",
     "__version__",
     "datasets",
     "functionals",

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ._design.survey import Survey
 from ._errors import InputTypeError, caller_variables, checked_call
 from ._likelihoods.choice import LikelihoodChoice
 from ._likelihoods.correlations.by_name import read_correlation
@@ -19,10 +20,13 @@ def gls(
     formula: str,
     data: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     cov_struct: Any = "exchangeable",
     time: Any = None,
     subgroups: Any = None,
+    cluster: Any = None,
+    survey: Survey | None = None,
+    subset: Any = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -40,18 +44,27 @@ def gls(
         ``s(z, by=x)`` a varying coefficient, and ``pos(x)`` the positive part.
     data : DataFrame
         pandas, polars or Arrow, in any row order.
-    groups : str, Series or array
-        The independent clusters.
+    groups : str, list of str, Series or array, optional
+        The clusters whose rows are correlated; a list names them by its combinations. By default
+        each row stands alone.
     cov_struct : str or statsmodels cov_struct
         ``R``: "independence", "exchangeable", "ar1", "nested" or "unstructured".
     time : str, Series or array, optional
-        Each row's time, for "ar1" and "unstructured". Gaps need not be equal.
+        Each row's time: a number, a date or an ordered category. "ar1", "unstructured" and the
+        methods for drop-out need it. Gaps need not be equal.
     subgroups : str, Series or array, optional
         Groups within a cluster, for "nested".
+    cluster : str, list of two str, Series or array, optional
+        The independent units for standard errors, if they are coarser than ``groups``. Two
+        columns cluster the errors two ways.
+    survey : Survey, optional
+        A sampling design, with its weights, primary units and strata.
+    subset : str, Series or array of bool, optional
+        The subpopulation to fit and describe. A survey's design stays whole.
     offset, exposure : str, Series or array, optional
         The offset, and the log of the exposure, are added to the linear predictor.
     weights : str, Series or array, optional
-        Sampling weights, constant within a cluster.
+        Sampling weights. They may vary within a group only under "independence".
     missing : {"drop", "raise"}
         Under "drop", a row that lacks a covariate is dropped. One that lacks only the response
         is left out of the fit, but stays in the population that summaries average over.
@@ -69,6 +82,7 @@ def gls(
     recipe = LikelihoodChoice("gls", correlation=read_correlation(cov_struct))
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
+    roles |= {"cluster": cluster, "survey": survey, "subset": subset}
     return build_model(recipe, formula, data, roles, missing, formula_engine)
 
 
@@ -77,11 +91,14 @@ def gee(
     formula: str,
     data: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     family: Any = None,
     cov_struct: Any = "independence",
     time: Any = None,
     subgroups: Any = None,
+    cluster: Any = None,
+    survey: Survey | None = None,
+    subset: Any = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -97,8 +114,10 @@ def gee(
         Tweedie, with any of its links. Give binomial counts as ``cbind(successes, failures)``.
     cov_struct : str or statsmodels cov_struct
         The working correlation, estimated by moments; the choices are those of `gls`.
-    formula, data, groups, time, subgroups, offset, exposure, weights, missing, formula_engine
+    formula, data, groups, time, subgroups, cluster, survey, subset, offset, exposure, weights
         As in `gls`.
+    missing, formula_engine
+        Likewise.
 
     Returns
     -------
@@ -109,6 +128,7 @@ def gee(
     )
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
+    roles |= {"cluster": cluster, "survey": survey, "subset": subset}
     return build_model(recipe, formula, data, roles, missing, formula_engine)
 
 
@@ -117,10 +137,14 @@ def glmm(
     formula: str,
     data: Any,
     *,
-    groups: Any,
+    groups: Any = None,
     family: Any = None,
     re_formula: str = "1",
     n_quad: int | None = None,
+    time: Any = None,
+    cluster: Any = None,
+    survey: Survey | None = None,
+    subset: Any = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -142,15 +166,24 @@ def glmm(
     n_quad : int, optional
         Adaptive Gauss–Hermite nodes in each dimension. By default they are raised until the
         estimates stop moving.
-    formula, data, groups, offset, exposure, weights, missing, formula_engine
+    formula, data, groups, time, cluster, survey, subset, offset, exposure, weights
         As in `gls`.
+    missing, formula_engine
+        Likewise.
 
     Returns
     -------
     SemiparametricModel
     """
     recipe = LikelihoodChoice("glmm", Family.read(family), n_quad=n_quad)
-    roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
+    roles = {
+        "groups": groups,
+        "time": time,
+        "offset": offset,
+        "exposure": exposure,
+        "weights": weights,
+    }
+    roles |= {"cluster": cluster, "survey": survey, "subset": subset}
     return build_model(recipe, formula, data, roles, missing, formula_engine, re_formula or "1")
 
 

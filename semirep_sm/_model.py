@@ -11,6 +11,7 @@ import pandas as pd
 from . import _limits
 from ._design.design import Design
 from ._design.specification import Specification
+from ._design.survey import Survey
 from ._errors import (
     InputError,
     InputTypeError,
@@ -25,7 +26,7 @@ from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
 from ._inference.inference import Inference
-from ._inference.sampling import IndependentClusters
+from ._inference.sampling import IndependentClusters, choose_design
 from ._likelihoods.choice import LikelihoodChoice
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
@@ -52,7 +53,7 @@ class SemiparametricModel:
             raise InputTypeError("Make a model with srm.gls, srm.gee, srm.glmm or from_formula.")
         needs = recipe.correlation and recipe.correlation.needs
         _check_roles(specification.roles, recipe)
-        self._design = design = Design(specification)
+        self._design = design = Design(specification, recipe.independent_rows)
         if needs == "time":
             design.check_distinct_times()
         self._recipe = recipe
@@ -75,7 +76,10 @@ class SemiparametricModel:
 
     def _infer(self, fit: Fit) -> Inference:
         design = self._design
-        sampling = IndependentClusters(design.population.clusters.n)
+        own = IndependentClusters(
+            design.population.clusters.n, "clusters" if design.grouped else "rows"
+        )
+        sampling = choose_design(own, design.units, design.sampling.strata)
         return Inference(fit, sampling, design.observed_clusters)
 
     def _check_response(self, likelihood: Any) -> None:
@@ -117,8 +121,12 @@ class SemiparametricModel:
         formula: str,
         data: Any,
         *,
-        groups: Any,
+        groups: Any = None,
         likelihood: Likelihood,
+        time: Any = None,
+        cluster: Any = None,
+        survey: Survey | None = None,
+        subset: Any = None,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -131,14 +139,17 @@ class SemiparametricModel:
         ----------
         likelihood : Likelihood
             An instance of your own subclass, or a `semirep_sm.ppl.NumPyroLikelihood`.
-        formula, data, groups, offset, exposure, weights, missing, formula_engine
+        formula, data, groups, time, cluster, survey, subset, offset, exposure, weights
             As in `gls`.
+        missing, formula_engine
+            Likewise.
 
         Returns
         -------
         SemiparametricModel
         """
         roles = {"groups": groups, "offset": offset, "exposure": exposure, "weights": weights}
+        roles |= {"time": time, "cluster": cluster, "survey": survey, "subset": subset}
         return build_model(
             LikelihoodChoice.of_user(likelihood), formula, data, roles, missing, formula_engine
         )
@@ -203,11 +214,16 @@ class SemiparametricModel:
             raise InputError(
                 "With sampling weights the likelihood's variance is wrong. Use cov_type='robust'."
             )
+        if cov_type == "model" and design.units:
+            raise InputError(
+                "The likelihood's variance ignores cluster= and survey=. Use cov_type='robust'."
+            )
         given = self._bandwidths(bandwidth)
         fit, searches = estimate(self._likelihood, design.observed, design.layout, options, given)
         warn_unless_converged(fit, "fit")
-        _warn_if_fragile(fit)
-        return SemiparametricResults(self, FitState(fit, searches))
+        results = SemiparametricResults(self, FitState(fit, searches))
+        _warn_if_fragile(results._inference)
+        return results
 
     def _bandwidths(self, bandwidth: Any) -> list[float | None]:
         layout = self._design.layout
@@ -237,6 +253,8 @@ def build_model(
         "engine": engine,
         "context": caller_variables(),
     }
+    if roles["groups"] is None:
+        recipe = recipe.without_groups()
     return SemiparametricModel(Specification.gather(formula, data, roles, **rest), recipe)
 
 
@@ -267,12 +285,14 @@ def _read_bandwidth(value: Any) -> float | None:
     return float(value)
 
 
-def _warn_if_fragile(fit: Fit) -> None:
-    options, basis, n = fit.options, fit.basis, fit.rows.clusters.n
-    if n < _FEW_CLUSTERS and options.cov_type == "robust":
+def _warn_if_fragile(inference: Inference) -> None:
+    fit = inference.fit
+    options, basis, n = fit.options, fit.basis, fit.rows.independent.n
+    if n < _FEW_CLUSTERS and inference.is_robust:
+        plain = fit.rows.sampling_units is None and fit.rows.weights is None
         warn(
-            f"With only {n} clusters, robust intervals may be too short. If you trust the "
-            "correlation structure, compare cov_type='model'."
+            f"With only {n} clusters, robust intervals may be too short."
+            + " If you trust the correlation structure, compare cov_type='model'." * plain
         )
     far = [basis.layout.columns[j] for j in np.flatnonzero(np.abs(basis.shift) > 5 * basis.scale)]
     if far and options.method == "backfit" and basis.layout.intercept_curve is not None:

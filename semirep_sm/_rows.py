@@ -196,6 +196,16 @@ class Rows:
 
 
 @dataclass(frozen=True)
+class CurveForm:
+    """What the formula asks of one curve."""
+
+    term: int  #: its ``s()`` among the formula's; the curves of a factor's levels share one
+    spline: bool = False  #: a penalised spline, whatever the fit's kernel
+    k: int | None = None  #: the most knots of that spline
+    cycle: tuple[float, float] | None = None  #: the two ends of a period, to which Z is reduced
+
+
+@dataclass(frozen=True)
 class Layout:
     """The names of a model's columns and smooths, and which of them hold a level."""
 
@@ -206,6 +216,7 @@ class Layout:
     centred: tuple[bool, ...]  #: smooths whose level another term holds
     #: For a varying coefficient ``s(z, by=x)``, the plain ``s(z)`` beside it, if there is one.
     partners: dict[int, int]
+    forms: tuple[CurveForm, ...] = ()
 
     def find_smooth(self, name: Any) -> int:
         """The curve that a term, or a variable with only one curve, names."""

@@ -17,13 +17,15 @@ from .formula import syntax
 from .formula.engines import ENGINES, Expression, Scope, Terms
 from .formula.response import Response
 from .formula.smooths import arrange, build_smooths, check_overlap, with_main_effects
+from .sampling import Sampling, outside_subset
 from .specification import Specification, array_column
 
 
 class Design:
     """``population`` is every row with whole covariates; ``observed`` is those with a response."""
 
-    def __init__(self, spec: Specification) -> None:
+    def __init__(self, spec: Specification, independent_rows: bool = False) -> None:
+        """``independent_rows`` says that the fit does not join the rows of a group."""
         check_choice("missing", spec.missing, ("drop", "raise"))
         check_choice("formula_engine", spec.engine, ENGINES)
         formula = syntax.parse(spec.formula)
@@ -39,7 +41,7 @@ class Design:
             fault = "also stands among the terms" if left else "uses no column of the data"
             raise InputError(f"The response {formula.response[0]!r} {fault}. Mend the formula.")
 
-        self.table = Table(spec, left, right)
+        self.table = Table(spec, left, right, outside_subset(spec))
         frame = self.table.frame
         self.response = Response.read(formula.response, self.table, scope)
         self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)
@@ -47,7 +49,7 @@ class Design:
         self.smooths = build_smooths(formula.smooths, frame, scope)
         self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
 
-        self.population = rows = self._sort()
+        self.population = rows = self._rows(independent_rows)
         check_overlap(self.terms, rows.exog, self.smooths)
         self.layout = arrange(self.terms, rows.exog, self.smooths, rows.by)
         if not self.layout.n_linear:
@@ -55,22 +57,55 @@ class Design:
         self.observed, self.observed_clusters = rows.where(~np.isnan(rows.y))
         self._check_observed()
 
-    def _sort(self) -> Rows:
-        table, frame, pick = self.table, self.table.frame, self.sort
+    def _sort(self, grouped: bool) -> Clusters:
+        table = self.table
+        self.grouped, self._order = grouped, None
+        if not grouped:
+            self.group_labels = pd.RangeIndex(len(table.frame), name="row")
+            if table.index.nlevels == 1:
+                self.group_labels = table.index.rename(table.index.name or "row")
+            return Clusters(np.ones(len(table.frame), dtype=int))
         codes, labels = table.labels["groups"]
-        subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", frame)
+        subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", table.frame)
         self._order = _sorting([key for key in (codes, subgroups, time) if key is not None])
-        codes = pick(codes)
-        clusters = Clusters.from_runs(codes)
+        clusters = Clusters.from_runs(codes := self.sort(codes))
         self.group_labels = labels[codes[clusters.starts]].rename(table.roles["groups"])
+        return clusters
+
+    def _clusters(self, independent_rows: bool) -> Clusters:
+        """The groups; but single rows if the design divides a group, which the fit must allow."""
+        spec, table = self.specification, self.table
+        clusters = self._sort("groups" in table.roles)
+        self.sampling = Sampling.read(spec, own_units=False)
+        parts = {name: codes[table.kept] for name, codes in self.sampling.units.items()}
+        if "weights" in table.roles:
+            parts[table.roles["weights"]] = table.role("weights", table.frame)
+        for name, values in parts.items():
+            divided = clusters.codes[~clusters.is_constant(self.sort(values))]
+            if len(divided) and independent_rows:
+                self.sampling = Sampling.read(spec, own_units=True)
+                return self._sort(grouped=False)
+            self.refuse_clusters(
+                divided,
+                "Sampling weights and units must be constant within a cluster whose rows are "
+                f"fitted as correlated, but {name!r} varies",
+                "Use srm.gls or srm.gee with cov_struct='independence' and the other arguments "
+                "unchanged; the errors still allow for the correlation.",
+            )
+        return clusters
+
+    def _rows(self, independent_rows: bool) -> Rows:
+        table, frame, pick = self.table, self.table.frame, self.sort
+        clusters = self._clusters(independent_rows)
+        subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", frame)
         weights = pick(table.role("weights", frame))
         if weights is not None:
-            self.refuse_clusters(
-                clusters.codes[~clusters.is_constant(weights)],
-                "Sampling weights must be constant within a cluster, but they vary",
-                "Give each cluster one weight.",
-            )
             weights = weights[clusters.starts] / weights[clusters.starts].mean()
+        #: Each cluster's sampling unit, by the name of the column; two for crossed units.
+        self.units = {
+            name: self.sampling.of_clusters(name, pick(codes[table.kept]), clusters)
+            for name, codes in self.sampling.units.items()
+        }
         return Rows(
             clusters,
             frame,
@@ -85,6 +120,8 @@ class Design:
             subgroups=pick(subgroups),
             re_exog=pick(self.re_terms and self.re_terms.learnt_matrix()),
             weights=weights,
+            # Of two crossed kinds of unit, the scarcer limits what the data can tell.
+            sampling_units=min(self.units.values(), key=np.max, default=None),
         )
 
     def sort(self, values: Any) -> Any:

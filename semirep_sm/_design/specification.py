@@ -2,19 +2,24 @@
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .data.columns import aligned, as_frame, get_column
+from .._errors import InputError, InputTypeError
+from .data.columns import aligned, as_frame, factorise, get_column
+from .survey import Survey
 
 
 def array_column(role: str) -> str:
     """The column that holds an argument which was given as an array."""
     return f"({role})"
+
+
+_SAMPLING = ("subset", "cluster", "second_cluster", "psu", "strata", "fpc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,9 @@ class Specification:
     missing: str
     engine: str
     context: Mapping[str, Any]  #: the caller's variables
+    #: The column for each of subset, cluster, second_cluster, psu, strata and fpc in use.
+    sampling: dict[str, str] = field(default_factory=dict)
+    lonely: str | None = None  #: None unless there is a survey
 
     @classmethod
     def gather(cls, formula: str, data: Any, roles: dict[str, Any], **rest: Any) -> "Specification":
@@ -37,19 +45,13 @@ class Specification:
         frame = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
         if frame.empty:
             raise InputError("The data have no rows.")
-        if roles["groups"] is None:
-            raise InputError("groups must name the column that identifies the clusters.")
-        names = {}
-        for role, given in roles.items():
-            if isinstance(given, str):
-                if given in frame.index.names and given not in frame:
-                    frame[given] = frame.index.get_level_values(given)
-                get_column(frame, given, f"{role}= names")
-                names[role] = given
-            elif given is not None:
-                names[role] = array_column(role)
-                frame[names[role]] = aligned(given, frame.index, role).array
-        return cls(formula, frame, names, **rest)
+        roles = dict(roles)
+        survey = roles.pop("survey", None)
+        roles |= _survey_roles(survey, roles, len(frame)) | _cluster_roles(roles, len(frame))
+        names = {k: _column(frame, k, given) for k, given in roles.items() if given is not None}
+        sampling = {role: names.pop(role) for role in _SAMPLING if role in names}
+        lonely = None if survey is None else survey.lonely
+        return cls(formula, frame, names, sampling=sampling, lonely=lonely, **rest)
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules do not pickle.
@@ -60,3 +62,61 @@ class Specification:
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = {k: importlib.import_module(v) for k, v in state.pop("modules").items()}
         vars(self).update(state, context={**state["context"], **modules})
+
+
+def _survey_roles(survey: Any, roles: dict[str, Any], n_rows: int) -> dict[str, Any]:
+    if survey is None:
+        return {}
+    if not isinstance(survey, Survey):
+        raise InputTypeError(f"survey must be srm.Survey(...), not {type(survey).__name__}.")
+    for role, own in (("weights", "weights"), ("cluster", "psu")):
+        if roles.get(role) is not None:
+            raise InputError(f"With survey=, give {role}= as srm.Survey({own}=...) instead.")
+    fpc = np.full(n_rows, survey.fpc) if isinstance(survey.fpc, int | float) else survey.fpc
+    return {"weights": survey.weights, "psu": survey.psu, "strata": survey.strata, "fpc": fpc}
+
+
+def _several(given: Any, n_rows: int) -> bool:
+    """Whether this is a list of columns, and not one value for each row."""
+    return (
+        isinstance(given, list | tuple)
+        and 0 < len(given) < n_rows
+        and all(isinstance(part, str) or np.ndim(part) for part in given)
+    )
+
+
+def _cluster_roles(roles: dict[str, Any], n_rows: int) -> dict[str, Any]:
+    given: Any = roles.get("cluster")
+    if not _several(given, n_rows):
+        return {}
+    if len(given) > 2:
+        raise InputError(f"cluster= takes one column or two, not {len(given)}.")
+    return dict(zip(("cluster", "second_cluster"), given))
+
+
+def _column(frame: pd.DataFrame, role: str, given: Any) -> str:
+    """The name of the role's column, which is added to the frame if it is not there."""
+    if isinstance(given, str):
+        if given in frame.index.names and given not in frame:
+            frame[given] = frame.index.get_level_values(given)
+        get_column(frame, given, f"{role.removeprefix('second_')}= names")
+        return given
+    if role in ("groups", "subgroups") and _several(given, len(frame)):
+        names = [
+            _column(frame, f"{role} {j}" if np.ndim(c) else role, c) for j, c in enumerate(given)
+        ]
+        if len(names) > 1:
+            frame[":".join(names)] = _combinations([frame[name] for name in names])
+        return ":".join(names)
+    frame[array_column(role)] = aligned(given, frame.index, role).array
+    return array_column(role)
+
+
+def _combinations(columns: list[pd.Series]) -> pd.Categorical:
+    """One label for each combination, as in ``"north:3"``; missing where any part is."""
+    codes, levels = zip(*map(factorise, columns))
+    known, numbered = np.min(codes, axis=0) >= 0, np.full(len(columns[0]), -1)
+    found, which = np.unique(np.array(codes)[:, known], axis=1, return_inverse=True)
+    numbered[known] = which.ravel()
+    parts = [level[j].astype(str).str.replace(":", "::") for level, j in zip(levels, found)]
+    return pd.Categorical.from_codes(numbered, parts[0].str.cat(parts[1:], sep=":"))

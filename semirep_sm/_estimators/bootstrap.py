@@ -17,7 +17,7 @@ from .._inference.sampling import SamplingDesign
 from .._inference.uncertainty import Uncertainty
 from .._likelihoods.contract import Contract
 from .._numeric import Array
-from .._rows import Layout
+from .._rows import Layout, Rows
 from .._threads import single_threaded
 from .estimand import Estimand
 
@@ -69,8 +69,15 @@ class _Replicator:
     def one(self, seed: np.random.SeedSequence) -> Array:
         rng = np.random.default_rng(seed)
         # Covariates are resampled even when responses are drawn: they are the first term.
-        chosen = self.sampling.resample(rng)
-        rows, index = self.estimand.population.resample(chosen)
+        chosen, factors = self.sampling.resample(rng)
+
+        def resample(rows: Rows) -> tuple[Rows, Array]:
+            rows, index = rows.resample(chosen)
+            if factors is not None:
+                rows = replace(rows, weights=rows.cluster_weights * factors)
+            return rows, index
+
+        rows, index = resample(self.estimand.population)
         seen = ~np.isnan(rows.y)
         observed = rows.where(seen)[0]
         if self.truth is not None:
@@ -80,7 +87,7 @@ class _Replicator:
             )
             rows = replace(rows, y=y)
             observed = rows.where(seen)[0]
-        estimand = self.estimand.resampled(chosen, rows, index)
+        estimand = self.estimand.resampled(resample, rows, index)
         if observed.clusters.n < 2 or np.ptp(observed.y) == 0:
             raise InputError("too few distinct responses were drawn")
         if (
@@ -119,6 +126,12 @@ def bootstrap(
         estimand, scenarios=[replace(scenario, shared={}) for scenario in estimand.scenarios]
     )
     truth = None
+    inference.sampling.resample(np.random.default_rng(0))  # a design may refuse
+    if how.parametric and estimand.population.sampling_units is not None:
+        raise InputError(
+            "The parametric bootstrap draws independent clusters, so it ignores cluster= and "
+            "survey=. Use inference='bootstrap'."
+        )
     if how.parametric:
         truth = fit.basis.matrix(estimand.population).eta(fit.coef), fit.aux
         # A model that cannot simulate should say so once, not in every replicate.
@@ -160,4 +173,6 @@ def bootstrap(
     values = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)]).T
     root = (values - values.mean(1, keepdims=True)) / np.sqrt(values.shape[1] - 1)
     method = f"{how.kind}, {n_boot} replicates" + f", {failures.total()} failed" * bool(failures)
-    return Uncertainty(root, None, df, method, seed.entropy), failures.total()
+    return Uncertainty(
+        inference.sampling, df, method, root=root, draws=seed.entropy
+    ), failures.total()

@@ -1,6 +1,6 @@
 """One summary as arrays: what is estimated once, and again in each bootstrap replicate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from .._fitting.fit import Fit
@@ -34,11 +34,13 @@ class Estimand:
             for subgroup in subgroups:
                 yield self.estimator.averager(subgroup, scenario, inference, derivatives)
 
-    def resampled(self, chosen: Array, population: Rows, index: Array) -> "Estimand":
-        """The same for ``population``, which holds the ``chosen`` clusters and rows ``index``."""
+    def resampled(
+        self, resample: Callable[[Rows], tuple[Rows, Array]], population: Rows, index: Array
+    ) -> "Estimand":
+        """The same for ``population``, the rows ``index`` that ``resample`` takes."""
 
         def again(rows: Rows) -> Rows:
-            return population if rows is self.population else rows.resample(chosen)[0]
+            return population if rows is self.population else resample(rows)[0]
 
         return replace(
             self,

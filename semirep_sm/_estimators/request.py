@@ -147,8 +147,9 @@ class Subgroups:
         self._warn_if_small(design.population, design.sort(numbered))
 
     def _warn_if_small(self, rows: Rows, codes: Array) -> None:
-        pairs = np.unique((codes * rows.clusters.n + rows.clusters.codes)[codes >= 0])
-        counts = np.bincount(pairs // rows.clusters.n)
+        units = rows.independent
+        pairs = np.unique((codes * units.n + rows.clusters.expand(units.codes))[codes >= 0])
+        counts = np.bincount(pairs // units.n)
         if counts.min() < 5:
             warn(
                 f"The subgroup {listing(self.labels[int(np.argmin(counts))])} has only "

@@ -91,6 +91,7 @@ def summarise(
         title=", ".join(filter(None, [functional.title(design.response.name), estimator.name])),
         fit=identity,
         clusters=design.group_labels,
+        weights=population.cluster_weights,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
         notes=tuple(_notes(fit, settings, subgroups, estimator)),
         n_failed=n_failed,
@@ -137,15 +138,14 @@ class _Collected:
             self.roots.append(np.hstack([estimate.own, inference.model_root(estimate.gradient)]))
 
     def uncertainty(self, inference: Inference) -> Uncertainty:
-        df = inference.population_df
+        known = inference.sampling, inference.population_df
         if self._by_model:
-            return Uncertainty(np.concatenate(self.roots), self.influence, df, "model-based")
-        robust = Uncertainty(inference.sampling.root(self.influence), self.influence, df, "robust")
-        return replace(
-            robust,
-            effective_clusters=inference.effective_clusters,
-            loadings=np.vstack(self.loadings),
-        )
+            return Uncertainty(*known, "model-based", self.influence, np.concatenate(self.roots))
+        robust = Uncertainty(*known, "robust", self.influence)
+        if inference.effective_clusters is None:
+            return robust
+        loadings = np.vstack(self.loadings)
+        return replace(robust, effective_clusters=inference.effective_clusters, loadings=loadings)
 
 
 def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: int) -> pd.Index:

@@ -17,34 +17,38 @@ _SERIES = (1 / 2, 3 / 8, 5 / 16)
 class LeverageCorrection:
     """Bell and McCaffrey's correction: residuals ``(I − Hᵢᵢ)^(−1/2) rᵢ`` in place of ``rᵢ``.
 
-    ``Hᵢᵢ = CᵢΩCᵢᵀWᵢ`` is cluster i's block of the hat matrix. The corrected residuals are those
-    about coefficients ``coef − coefs[k]`` for cluster ``clusters[k]``.
+    ``Hᵢᵢ = CᵢΩCᵢᵀWᵢ`` is the block of the hat matrix for independent unit i. Its corrected
+    residuals are those about the coefficients less a move of its own.
     """
 
     clusters: Array  #: those for which it matters
-    coefs: Array  #: ``(clusters, coefficients)``
-    eta: Array  #: ``Cᵢ coefs[k]`` in each row: what its residual gains
+    which: Array  #: the move that each of them takes: that of its unit
+    moves: Array  #: ``(units, coefficients)``
+    eta: Array  #: ``Cᵢ moveᵢ`` in each row: what its residual gains
 
     @classmethod
     def find(
         cls, problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
     ) -> "LeverageCorrection | None":
-        """``bread`` is that of the coefficients alone. None means that no cluster needs it."""
+        """``bread`` is that of the coefficients alone. None means that no unit needs it."""
         matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
-        edf = np.sum(bread * point.information[:size, :size])
-        leverage = np.maximum(problem.leverage, edf / len(problem.leverage))
-        chosen = np.flatnonzero(leverage > negligible)
-        if not len(chosen):
+        units, edf = matrix.rows.independent, np.sum(bread * point.information[:size, :size])
+        leverage = np.maximum(units.sum(problem.leverage), edf / units.n)
+        notable = leverage > negligible
+        if not notable.any():
             return None
+        chosen, clusters = np.flatnonzero(notable), np.flatnonzero(notable[units.codes])
+        which = (np.cumsum(notable) - 1)[units.codes[clusters]]
         p, term = matrix.n_columns, None
-        coefs, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
+        total, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
         for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
             dense, curves = matrix.by_cluster(
                 point.evaluation.score if term is None else information @ term
             )
-            moves = (curves if len(chosen) == len(leverage) else curves[chosen]) @ bread[:, p:].T
+            dense, curves = units.sum(dense), units.sum_sparse(curves)
+            moves = (curves if notable.all() else curves[chosen]) @ bread[:, p:].T
             moves += dense[:, chosen].T @ bread[:, :p].T
-            term = matrix.within_clusters(chosen, moves)
-            coefs += coefficient * moves
+            term = matrix.within_clusters(clusters, moves[which])
+            total += coefficient * moves
             eta += coefficient * term
-        return cls(chosen, coefs, eta)
+        return cls(clusters, which, total, eta)

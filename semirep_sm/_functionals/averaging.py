@@ -201,21 +201,29 @@ class Averager:
         if (correction := self.subgroup.leverage_correction) is not None:
             # Cluster i's residuals are taken about coefficients that it has moved less. Its
             # F − κ must be too, or the part of its noise that the fit absorbed counts twice.
-            chosen, moves = correction
-            shift = found.shift(self.fit, self.matrix, chosen, moves, self._eta_correction)
+            chosen, moves = correction.clusters, correction.moves
+            shift = found.shift(self.fit, self.matrix, correction, self._eta_correction)
             deviations -= clusters.sum(shift * weights)
             common = gradient[:, : moves.shape[1]] @ moves.T
-            deviations[:, chosen] += (each * clusters.sizes)[chosen] * common
-        if self.fit.options.small_sample and clusters.n > 1:
-            deviations *= np.sqrt(clusters.n / (clusters.n - 1))
-        own = np.zeros((len(value), self.subgroup.n_population))
+            deviations[:, chosen] += (each * clusters.sizes)[chosen] * common[:, correction.which]
+        return Estimate(value, self.first_term(deviations), gradient)
+
+    def first_term(self, deviations: Array) -> Array:
+        """Deviations of this subgroup's clusters from their mean, over all the clusters."""
+        assert self.inference is not None
+        if self.fit.options.small_sample:
+            deviations *= self.inference.sampling.bessel(self.rows.independent.n)
+        if self.subgroup.keep is None:
+            return deviations
+        own = np.zeros((len(deviations), self.subgroup.n_population))
         own[:, self.subgroup.members] = deviations
-        return Estimate(value, own, gradient)
+        return own
 
     @cached_property
     def _eta_correction(self) -> Array:
-        assert self.subgroup.leverage_correction is not None
-        return self.matrix.within_clusters(*self.subgroup.leverage_correction)
+        correction = self.subgroup.leverage_correction
+        assert correction is not None
+        return self.matrix.within_clusters(correction.clusters, correction.moves[correction.which])
 
     def influence(self, estimate: Estimate) -> Array:
         """All three terms of Theorem 2.1, ``(k, clusters)``."""

@@ -1,6 +1,6 @@
 """Who is averaged over: a subgroup of the population, under one setting of ``at``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .._fitting.curves import Curves
 from .._fitting.fit import Fit
+from .._fitting.leverage import LeverageCorrection
 from .._fitting.matrix import ModelMatrix
 from .._numeric import Array, Selection
 from .._rows import Rows
@@ -33,15 +34,15 @@ class Subgroup:
         return np.flatnonzero(self._population.clusters.sum(~np.isnan(self._population.y)))
 
     @cached_property
-    def leverage_correction(self) -> tuple[Array, Array] | None:
-        """The clusters here that the fit follows too closely, and how far, in its coefficients."""
-        leverage_correction = self.fit.leverage_correction
-        if leverage_correction is None:
+    def leverage_correction(self) -> LeverageCorrection | None:
+        """The fit's, with its clusters numbered as they are here; its ``eta`` is not."""
+        correction = self.fit.leverage_correction
+        if correction is None:
             return None
         place = np.full(self.n_population, -1)
         place[self.members] = np.arange(self.rows.clusters.n)
-        place = place[self.responders][leverage_correction.clusters]
-        return place[place >= 0], leverage_correction.coefs[place >= 0]
+        place = place[self.responders][correction.clusters]
+        return replace(correction, clusters=place[place >= 0], which=correction.which[place >= 0])
 
     def weights(self, by_cluster: bool = False) -> Array:
         clusters, weights = self.rows.clusters, self.rows.cluster_weights

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._fitting.fit import Fit
+from .._fitting.leverage import LeverageCorrection
 from .._fitting.matrix import ModelMatrix
 from .._numeric import Array
 from .._smoothing.grid import interpolation
@@ -54,9 +55,9 @@ class Sensitivity:
         return gradient
 
     def shift(
-        self, fit: Fit, matrix: ModelMatrix, chosen: Array, moves: Array, eta: Array
+        self, fit: Fit, matrix: ModelMatrix, correction: LeverageCorrection, eta: Array
     ) -> Array:
-        """The change in the values when each chosen cluster's coefficients make their own move.
+        """The change in the values when each cluster's coefficients make their own move.
 
         ``eta`` is the change in the predictor, which many functionals can share.
         """
@@ -64,7 +65,7 @@ class Sensitivity:
 
         def by_cluster(to_quantity: Array) -> Array:
             moved = np.zeros((clusters.n, *to_quantity.shape[:-1]))
-            moved[chosen] = moves @ to_quantity.T
+            moved[correction.clusters] = (correction.moves @ to_quantity.T)[correction.which]
             return moved
 
         shift = np.zeros_like(self.value) if self.eta is None else self.eta * eta

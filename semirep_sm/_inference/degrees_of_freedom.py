@@ -47,8 +47,8 @@ class EffectiveClusters:
             return np.inf
         whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
         change, score, q = whiten @ change, whiten @ score, len(whiten)
-        trace, squares = np.zeros(rows.clusters.n), 0.0
+        trace, squares = np.zeros(rows.independent.n), 0.0
         for j, row in enumerate(change):
-            parts = rows.clusters.sum(score * row)
+            parts = rows.independent.sum(rows.clusters.sum(score * row))
             trace, squares = trace + parts[j], squares + np.sum(parts**2)
         return max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)

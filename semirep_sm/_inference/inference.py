@@ -54,7 +54,10 @@ class Inference:
     def cov(self) -> Array:
         """The sandwich ``Ω · meat · Ωᵀ``, over all the parameters."""
         cov = self.fit.bread @ self.meat @ self.fit.bread.T
-        return (cov + cov.T) / 2
+        cov, size = (cov + cov.T) / 2, len(self.fit.coef)
+        for block in (np.s_[:size, :size], np.s_[size:, size:]):
+            cov[block] = self.sampling.made_positive(cov[block])
+        return cov
 
     @property
     def coef_cov(self) -> Array:
@@ -106,7 +109,7 @@ class Inference:
 
     def errors(self, influence: Array) -> Array:
         """The standard errors of quantities with ``(k, clusters)`` influence values."""
-        return np.linalg.norm(self.sampling.root(influence), axis=1)
+        return np.sqrt(self.sampling.variances(influence))
 
     def loadings(self, gradient: Array) -> Array:
         """``dᵀΩ``, cut down to the coefficients' scores: ``(k, coefficients)``."""
@@ -118,7 +121,8 @@ class Inference:
         fit, size = self.fit, len(self.fit.coef)
         if not self.is_robust or fit.leverage_correction is None:
             return None
-        if max(fit.leverage.max(), np.trace(fit.hat) / self.df) < NOTABLE_LEVERAGE:
+        largest = fit.rows.independent.sum(fit.leverage).max()
+        if max(largest, np.trace(fit.hat) / self.df) < NOTABLE_LEVERAGE:
             return None
         return EffectiveClusters(fit.matrix, fit.row_information, self.meat[:size, :size])
 

@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from .._errors import InputError
 from .._fitting.scores import ClusterScores
-from .._numeric import Array
+from .._numeric import Array, Sparse
+from .._rows import Pooling, Strata
 
 
 class SamplingDesign(ABC):
-    """Gives the covariance of a total over the clusters."""
+    """Gives the covariance of totals over the clusters, from their ``(k, clusters)`` values."""
 
     @property
     @abstractmethod
@@ -18,20 +22,39 @@ class SamplingDesign(ABC):
         """The degrees of freedom of that covariance."""
 
     @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
     def within(self, clusters: Array) -> "SamplingDesign":
         """The design for values that only these clusters have."""
 
     @abstractmethod
     def root(self, influence: Array) -> Array:
-        """From centred ``(k, clusters)`` values to ``R``, with ``RRᵀ`` their totals' covariance."""
+        """``R``, with a column for each independent unit and ``RRᵀ`` the covariance."""
 
     @abstractmethod
     def meat(self, scores: ClusterScores) -> Array:
         """The covariance of the total score, which is too large to go by way of `root`."""
 
     @abstractmethod
-    def resample(self, rng: np.random.Generator) -> Array:
-        """The clusters of one bootstrap replicate, in order."""
+    def resample(self, rng: np.random.Generator) -> tuple[Array, Array | None]:
+        """The clusters of one bootstrap replicate, in order, and any factors for their weights."""
+
+    def variances(self, influence: Array) -> Array:
+        root = self.root(influence)
+        return np.einsum("ki,ki->k", root, root)
+
+    def covariance(self, influence: Array) -> Array:
+        root = self.root(influence)
+        return root @ root.T
+
+    def made_positive(self, cov: Array) -> Array:
+        """For a covariance that comes from `meat`."""
+        return cov
+
+    def bessel(self, n_units: int) -> float:
+        """``√(n/(n − 1))``, for deviations from a mean, if the design has no such factor."""
+        return float(np.sqrt(n_units / max(n_units - 1, 1)))
 
 
 @dataclass(frozen=True)
@@ -39,13 +62,17 @@ class IndependentClusters(SamplingDesign):
     """``n`` clusters drawn independently: the covariance is ``Σ IFᵢ IFᵢᵀ``."""
 
     n: int
+    noun: str = "clusters"
 
     @property
     def df(self) -> float:
         return self.n - 1
 
+    def describe(self) -> str:
+        return f"{self.n} {self.noun}"
+
     def within(self, clusters: Array) -> "IndependentClusters":
-        return IndependentClusters(len(clusters))
+        return IndependentClusters(len(clusters), self.noun)
 
     def root(self, influence: Array) -> Array:
         return influence
@@ -53,5 +80,157 @@ class IndependentClusters(SamplingDesign):
     def meat(self, scores: ClusterScores) -> Array:
         return scores.meat
 
-    def resample(self, rng: np.random.Generator) -> Array:
-        return np.sort(rng.integers(self.n, size=self.n))
+    def resample(self, rng: np.random.Generator) -> tuple[Array, None]:
+        return np.sort(rng.integers(self.n, size=self.n)), None
+
+
+class CoarserUnits(SamplingDesign):
+    """Independent units that each hold several clusters, whose influence values are summed."""
+
+    def __init__(self, name: str, units: Array) -> None:
+        self.name, self.units, self.pooling = name, units, Pooling(len(units), units)
+
+    @property
+    def df(self) -> float:
+        return self.pooling.n - 1
+
+    def describe(self) -> str:
+        return f"{self.pooling.n} clusters of {self.name}"
+
+    def within(self, clusters: Array) -> "CoarserUnits":
+        return CoarserUnits(self.name, self.units[clusters])
+
+    def root(self, influence: Array) -> Array:
+        return self.pooling.sum(influence)
+
+    def meat(self, scores: ClusterScores) -> Array:
+        return scores.combined(self.pooling.matrix).meat
+
+    def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        n = self.pooling.n
+        return _replicate(np.bincount(rng.integers(n, size=n), minlength=n)[self.pooling.codes])
+
+
+def _replicate(factors: Array) -> tuple[Array, Array]:
+    return np.flatnonzero(factors > 1e-12), factors[factors > 1e-12]
+
+
+class CrossedUnits(SamplingDesign):
+    """Two-way clustering (Cameron, Gelbach and Miller): ``V = V_a + V_b − V_ab``.
+
+    ``V_ab`` clusters by the cells of the two, which both of the others have counted.
+    """
+
+    def __init__(self, first: CoarserUnits, second: CoarserUnits) -> None:
+        self.ways = first, second
+        cells = first.pooling.codes.astype(np.int64) * second.pooling.n + second.pooling.codes
+        self.cells = CoarserUnits("cells", cells)
+        self.scarcer = min(self.ways, key=lambda way: way.df)
+
+    @property
+    def df(self) -> float:
+        return self.scarcer.df
+
+    def describe(self) -> str:
+        return " by ".join(way.describe() for way in self.ways)
+
+    def within(self, clusters: Array) -> "CrossedUnits":
+        return CrossedUnits(*(way.within(clusters) for way in self.ways))
+
+    def root(self, influence: Array) -> Array:
+        """Of the scarcer units alone, since a difference of covariances has no root."""
+        return self.scarcer.root(influence)
+
+    def meat(self, scores: ClusterScores) -> Array:
+        return self.ways[0].meat(scores) + self.ways[1].meat(scores) - self.cells.meat(scores)
+
+    def variances(self, influence: Array) -> Array:
+        """Where the difference is not positive, the larger one-way variance."""
+        first, second = (way.variances(influence) for way in self.ways)
+        both = first + second - self.cells.variances(influence)
+        return np.where(both > 0, both, np.maximum(first, second))
+
+    def covariance(self, influence: Array) -> Array:
+        first, second = (way.covariance(influence) for way in self.ways)
+        cov = self.made_positive(first + second - self.cells.covariance(influence))
+        factor = np.sqrt(self.variances(influence) / np.maximum(np.diag(cov), 1e-300))
+        return np.where(
+            np.eye(len(cov), dtype=bool), self.variances(influence), cov * factor * factor[:, None]
+        )
+
+    def made_positive(self, cov: Array) -> Array:
+        """Negative eigenvalues are reflected; set to zero, they would claim perfect precision."""
+        values, vectors = np.linalg.eigh(cov)
+        return cov if np.all(values >= 0) else (vectors * np.abs(values)) @ vectors.T
+
+    def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        raise InputError("Crossed units cannot be resampled. Use inference='analytic'.")
+
+
+class StratifiedUnits(SamplingDesign):
+    """A survey: ``V = Σₕ (1 − fₕ) nₕ/(nₕ − 1) Σᵢ (zₕᵢ − z̄ₕ)(zₕᵢ − z̄ₕ)ᵀ``.
+
+    ``zₕᵢ`` is the total influence of primary unit i, one of ``nₕ`` in stratum h, and is zero if
+    the model has no row of it. ``fₕ`` is the share of the stratum's units that was sampled.
+    """
+
+    def __init__(self, units: Array, strata: Strata) -> None:
+        self.units, self.strata, self.sizes = units, strata, np.bincount(strata.of_unit)
+        self.lonely = self.sizes == 1
+        self.factors = (1 - strata.sampled) * self.sizes / np.maximum(self.sizes - 1, 1)
+        self.factors[self.lonely] *= strata.adjust_lonely
+
+    @property
+    def df(self) -> float:
+        return len(self.strata.of_unit) - len(self.sizes)
+
+    def describe(self) -> str:
+        units = f"{len(self.strata.of_unit)} primary units"
+        return units if len(self.sizes) == 1 else f"{units} in {len(self.sizes)} strata"
+
+    def within(self, clusters: Array) -> "StratifiedUnits":
+        return StratifiedUnits(self.units[clusters], self.strata)
+
+    @cached_property
+    def _totals(self) -> tuple[Sparse, Sparse]:
+        """From clusters to the scaled totals of the units, and to the strata's means of them."""
+        stratum, clusters = self.strata.of_unit[self.units], np.arange(len(self.units))
+        scale = np.sqrt(self.factors)[stratum]
+        # Influence values sum to zero, so a lonely unit's total is its distance from the mean.
+        share = scale * (~self.lonely / self.sizes)[stratum]
+        return (
+            sparse.csr_matrix((scale, (self.units, clusters)), (self.sizes.sum(), len(clusters))),
+            sparse.csr_matrix((share, (stratum, clusters)), (len(self.sizes), len(clusters))),
+        )
+
+    def root(self, influence: Array) -> Array:
+        totals, means = (matrix @ influence.T for matrix in self._totals)
+        return (totals - means[self.strata.of_unit]).T
+
+    def meat(self, scores: ClusterScores) -> Array:
+        totals, means = self._totals
+        between = scores.combined(sparse.diags(np.sqrt(self.sizes)) @ means).cross_product()
+        return scores.combined(totals).cross_product() - between
+
+    def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rao and Wu's rescaled bootstrap: ``nₕ − 1`` draws of the units in each stratum."""
+        stratum, sizes = self.strata.of_unit, self.sizes
+        draws, first = np.repeat(np.arange(len(sizes)), sizes - 1), np.cumsum(sizes) - sizes
+        counts = np.bincount(first[draws] + rng.integers(sizes[draws]), minlength=len(stratum))
+        change = counts * (sizes / np.maximum(sizes - 1, 1))[stratum] - 1
+        signs = rng.choice([-1.0, 1.0], self.lonely.sum())
+        change[self.lonely[stratum]] = signs * self.strata.adjust_lonely
+        return _replicate((1 + np.sqrt(1 - self.strata.sampled)[stratum] * change)[self.units])
+
+    def bessel(self, n_units: int) -> float:
+        return 1.0
+
+
+def choose_design(
+    own: IndependentClusters, units: dict[str, Array], strata: Strata | None
+) -> SamplingDesign:
+    """``units`` gives each cluster's sampling unit, of none, one or two kinds, by name."""
+    if strata is not None:
+        return StratifiedUnits(next(iter(units.values())), strata)
+    ways = [CoarserUnits(name, codes) for name, codes in units.items()]
+    return CrossedUnits(*ways) if len(ways) == 2 else ways[0] if ways else own

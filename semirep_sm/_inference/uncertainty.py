@@ -10,65 +10,86 @@ from .. import _limits
 from .._errors import InputError
 from .._numeric import Array
 from .degrees_of_freedom import EffectiveClusters
+from .sampling import SamplingDesign
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Covariances are inner products of the rows of ``root``.
+    """Each array has a row for each estimate.
 
-    For robust errors ``root`` is ``influence`` itself; for a bootstrap, the scaled replicates.
+    A robust covariance is the sampling design's, of the influence values. Any other is ``RRᵀ``
+    for a ``root`` R, such as a bootstrap's scaled replicates.
     """
 
-    root: Array
-    influence: Array | None
+    sampling: SamplingDesign
     most_df: float
     method: str
+    influence: Array | None = None
+    root: Array | None = None
     draws: object = None  #: identifies a bootstrap's resamples
     #: Where a few clusters may matter much: what judges that, and each estimate's loadings.
     effective_clusters: EffectiveClusters | None = None
     loadings: Array | None = None
 
-    def map(self, function: Callable[..., Array]) -> "Uncertainty":
+    def map(self, function: Callable[[Array], Array]) -> "Uncertainty":
         """After a linear function of the rows."""
         return self.combine(self, lambda rows, _: function(rows))
 
-    def combine(self, other: "Uncertainty", function: Callable[..., Array]) -> "Uncertainty":
+    def combine(
+        self, other: "Uncertainty", function: Callable[[Array, Array], Array]
+    ) -> "Uncertainty":
         """After a linear function of these rows and another's."""
         if (self.method, self.draws) != (other.method, other.draws):
             raise InputError(
                 f"These summaries' errors ({self.method}; {other.method}) cannot be combined. "
                 "Use cov_type='robust', or give both the same inference, n_boot and seed."
             )
-        root = function(self.root, other.root)
-        influence: Array | None = root
-        if self.influence is not self.root:
-            influence = (
-                None if self.influence is None else function(self.influence, other.influence)
-            )
-        loadings = function(self.loadings, other.loadings) if self.effective_clusters else None
-        return replace(self, root=root, influence=influence, loadings=loadings)
+
+        def both(mine: Array | None, theirs: Array | None) -> Array | None:
+            return None if mine is None or theirs is None else function(mine, theirs)
+
+        return replace(
+            self,
+            influence=both(self.influence, other.influence),
+            root=both(self.root, other.root),
+            loadings=both(self.loadings, other.loadings),
+        )
+
+    @property
+    def _influence(self) -> Array:
+        assert self.influence is not None
+        return self.influence
 
     @cached_property
     def se(self) -> Array:
-        return np.sqrt(np.einsum("ki,ki->k", self.root, self.root))
+        if self.root is None:
+            return np.sqrt(self.sampling.variances(self._influence))
+        return np.linalg.norm(self.root, axis=1)
 
     def cov(self) -> Array:
         _limits.enforce(
-            len(self.root),
+            len(self.se),
             _limits.COVARIANCE_ESTIMATES,
             "For a covariance the number of estimates",
             "Ask for fewer.",
         )
+        if self.root is None:
+            return self.sampling.covariance(self._influence)
         return self.root @ self.root.T
 
     @cached_property
     def df(self) -> Array:
-        """Satterthwaite's degrees of freedom: few if a few clusters carry the variance."""
-        if self.influence is not self.root or np.isinf(self.most_df):
-            return np.full(len(self.root), self.most_df)
-        scaled = (row / se for row, se in zip(self.root, np.maximum(self.se, 1e-300)))
+        """Satterthwaite's ``2/(Σγᵢ² − 1/n)``, where unit i has the share γᵢ of the variance."""
+        if self.root is not None or np.isinf(self.most_df):
+            return np.full(len(self.se), self.most_df)
+        root = self.sampling.root(self._influence)
+        scaled = (row / max(np.sqrt(row @ row), 1e-300) for row in root)
         fourth = np.array([np.sum(np.square(row * row)) for row in scaled])
-        df = np.minimum(2 / np.maximum(fourth - 1 / self.root.shape[1], 1e-300), self.most_df)
+        df = np.minimum(2 / np.maximum(fourth - 1 / root.shape[1], 1e-300), self.most_df)
         if self.effective_clusters is None or self.loadings is None:
             return df
         return np.minimum(df, self.effective_clusters.df(self.loadings, self.se**2))
+
+    def design_effect(self, weights: Array) -> Array:
+        """Over the variance for as many clusters drawn at random: ``Σw · Σ(IFᵢ²/wᵢ) / n``."""
+        return self.se**2 / (weights.mean() * (self._influence**2 @ (1 / weights)))

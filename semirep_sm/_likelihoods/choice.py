@@ -1,6 +1,6 @@
 """Which likelihood the user chose, in a form that can be checked, built and saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import _limits
@@ -8,6 +8,7 @@ from .._errors import InputError, InputTypeError, check_count
 from .contract import Contract
 from .correlations.by_name import read_correlation
 from .correlations.correlation import Correlation
+from .correlations.independence import Independence
 from .families import Family
 from .gaussian import Gaussian
 from .gee import GEE
@@ -32,6 +33,23 @@ class LikelihoodChoice:
                 f"likelihood must be an srm.Likelihood instance, not {likelihood!r}."
             )
         return cls("own", own=likelihood)
+
+    @property
+    def independent_rows(self) -> bool:
+        return isinstance(self.correlation, Independence)
+
+    def without_groups(self) -> "LikelihoodChoice":
+        """For a cross-section, where the default correlation of `gls` has nothing to join."""
+        if self.kind == "glmm":
+            raise InputError("Random effects need groups=. For a cross-section use srm.gee.")
+        if self.correlation is None or self.independent_rows:
+            return self
+        if (self.kind, self.correlation.name) != ("gls", "exchangeable"):
+            raise InputError(
+                f"cov_struct={self.correlation.name!r} needs groups=, the column that says which "
+                "rows are correlated."
+            )
+        return replace(self, correlation=Independence())
 
     def build(self, effects: tuple[str, ...]) -> Contract:
         """``effects`` names the columns of the random effects."""

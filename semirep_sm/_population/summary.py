@@ -30,6 +30,7 @@ class Contents:
     title: str
     fit: str
     clusters: pd.Index
+    weights: Array  #: the clusters' sampling weights
     whole: bool = False
     compared: tuple[Any, ...] = ()  #: the levels of the index that come from at and by
     null: float | None = None  #: the value that a contrast is tested against
@@ -83,6 +84,14 @@ class PopulationSummary:
         values = c.uncertainty.influence.T
         values.flags.writeable = False
         return pd.DataFrame(values, c.clusters, c.index, copy=False)
+
+    @property
+    def design_effect(self) -> pd.Series:
+        """Each variance over that from a simple random sample of as many rows, or ``groups``."""
+        c = self._contents
+        if c.uncertainty.influence is None:
+            raise InputError("A design effect needs influence values. Use inference='analytic'.")
+        return self._series(c.uncertainty.design_effect(c.weights), "design_effect")
 
     @property
     def n_failed(self) -> int:
@@ -141,7 +150,8 @@ class PopulationSummary:
         fewest, most = (f"{df:.0f}" for df in (c.uncertainty.df.min(), c.uncertainty.df.max()))
         df = f", on {fewest if fewest == most else f'{fewest} to {most}'} degrees of freedom"
         df *= bool(np.isfinite(c.uncertainty.most_df))
-        errors = f"95% intervals{df}; errors: {c.uncertainty.method}; {len(c.clusters)} clusters."
+        sample = c.uncertainty.sampling.describe()
+        errors = f"95% intervals{df}; errors: {c.uncertainty.method}; {sample}."
         return c.title, [errors, *c.notes, *map(str, filter(None, [c.propensity]))]
 
     def __repr__(self) -> str:

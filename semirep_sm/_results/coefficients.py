@@ -153,10 +153,11 @@ class Coefficients(LikelihoodModelResults):
         which allows for a covariance that is estimated from few clusters.
         """
         matrix, constants = self._constraints(r_matrix)
-        if self.cov_type == "robust" and np.linalg.matrix_rank(matrix) >= self.n_groups:
+        if self.cov_type == "robust" and np.linalg.matrix_rank(matrix) > self.df_resid_inference:
             raise InputError(
-                f"A robust test of {len(matrix)} constraints needs more than {self.n_groups} "
-                "clusters. Test fewer at once, or use cov_type='model'."
+                f"A robust test of {len(matrix)} constraints needs more than "
+                f"{self._inference.fitted_sampling.describe()}. "
+                "Test fewer at once, or use cov_type='model'."
             )
         if not args and kwargs.get("invcov") is None:
             # statsmodels would take a coefficient in small units for a loss of rank.

@@ -1,5 +1,6 @@
 """`SemiparametricResults`: what ``fit()`` returns."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -253,6 +254,10 @@ class SemiparametricResults(Summarising, Coefficients):
         """The fit as a table: print it, or call ``as_text``, ``as_html`` or ``as_latex``."""
         design, fit, options = self._design, self._fit, self._fit.options
         sizes, likelihood = fit.rows.clusters.sizes, fit.likelihood
+        clusters = {
+            "Clusters fitted": str(self.n_groups),
+            "Cluster size": f"{sizes.min()} to {sizes.max()}",
+        }
         facts = {
             "Dep. variable": design.response.name,
             **likelihood.describe(),
@@ -260,11 +265,12 @@ class SemiparametricResults(Summarising, Coefficients):
             "Covariance": self.cov_type + ", small-sample" * options.small_sample,
             "Converged": "yes" if self.converged else "NO",
             "Observations": str(self.nobs),
-            "Clusters fitted": str(self.n_groups),
-            "Cluster size": f"{sizes.min()} to {sizes.max()}",
+            **(clusters if design.grouped else {}),
             "Missing responses": str(len(design.population) - self.nobs),
             "Rows dropped": str(design.table.n_dropped),
         }
+        if not design.grouped:
+            facts.pop("Dependence", None)
         if likelihood.is_likelihood:
             facts |= {"Log-likelihood": f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}"}
         else:
@@ -272,9 +278,8 @@ class SemiparametricResults(Summarising, Coefficients):
         notes = [] if self.converged else ["WARNING: the fit did not converge; do not rely on it."]
         if design.response.event is not None:
             notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-        if fit.rows.weights is not None:
-            notes.append(f"Sampling weights: {design.table.roles['weights']}.")
-        if len(few := self._own_df[self._own_df < min(10, self.n_groups / 2)]):
+        notes += self._sampling_notes()
+        if len(few := self._own_df[self._own_df < min(10, (self.df_resid_inference + 1) / 2)]):
             notes.append(
                 f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
                 f"as few as {few.min():.1f} degrees of freedom."
@@ -282,6 +287,21 @@ class SemiparametricResults(Summarising, Coefficients):
         return build_report(
             self, facts, notes + likelihood.notes(fit.aux), check_fraction("alpha", alpha)
         )
+
+    def _sampling_notes(self) -> Iterator[str]:
+        design, sampling = self._design, self._inference.fitted_sampling
+        spec, strata = design.specification, design.sampling.strata
+        if design.units:
+            kind = "Survey design:" if strata else "Errors are clustered:"
+            yield f"{kind} {sampling.describe()}; {sampling.df} degrees of freedom."
+        if "fpc" in spec.sampling:
+            yield f"Finite-population correction: {spec.sampling['fpc']}."
+        if strata and (count := np.sum(np.bincount(strata.of_unit) == 1)):
+            yield f"Strata with one primary unit: {count}, under lonely={spec.lonely!r}."
+        if "weights" in spec.roles:
+            yield f"Sampling weights: {spec.roles['weights']}."
+        if "subset" in spec.sampling:
+            yield f"A subpopulation: subset leaves out {design.table.n_outside} rows."
 
     @checked_call
     def plot_smooth(
