@@ -12,10 +12,12 @@ from .. import _limits
 from .._numeric import Array, inverse, positive_definite
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
+from .correlations.correlation import Correlation
 from .correlations.independence import Independence
 from .distributions import Normal
 from .families import Family
-from .mixed.random_effects import RandomEffects
+from .scale import ScaleModel
+from .scaled import Scaled
 from .structure import Structure
 
 
@@ -24,10 +26,11 @@ class Gaussian(Contract):
 
     orthogonal = True
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
+    def __init__(self, structure: Structure, scale_terms: tuple[str, ...] = ()) -> None:
+        self.structure = Scaled(structure, ScaleModel(scale_terms)) if scale_terms else structure
         self.family = Family("Gaussian")
-        self.independent = isinstance(structure, Independence)
+        self.independent = isinstance(self.structure, Independence)
+        self._mixed = not isinstance(structure, Correlation)
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
         prepared = copy.copy(self)
@@ -62,7 +65,7 @@ class Gaussian(Contract):
             curvature = positive_definite(hessian[..., 0] + n_rows * curvature)
             slope = d_logdet + n_rows * d_log
             step = -inverse(curvature) @ slope
-            gain, largest = -slope @ step, np.abs(step).max(initial=0)
+            gain, largest = -slope @ step, self.structure.step_length(free, step)
             if gain < 1e-9:
                 # On a boundary the likelihood is flat, and a long step would be noise.
                 last = step if largest < 1e-3 else 0 * step
@@ -90,8 +93,14 @@ class Gaussian(Contract):
         return Evaluation(loglike, information @ resid, information, aux_terms)
 
     def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
-        resid = rows.y - eta
-        ratio = rows.total((resid + shift) ** 2 - excess) / rows.total(resid**2)
+        resid = before = rows.y - eta
+        if isinstance(self.structure, Scaled):
+            # Leverage may fall on rows of one spread, so every parameter is estimated again.
+            with np.errstate(all="ignore"):
+                corrected = self.update_aux(rows, eta - shift, aux)
+            if np.isfinite(corrected).all():
+                aux, before = corrected, resid + shift
+        ratio = rows.total((resid + shift) ** 2 - excess) / rows.total(before**2)
         return np.append(aux[0] + np.log(max(ratio, 0.8)), aux[1:])
 
     def report(self, aux: Array) -> dict[str, float]:
@@ -99,14 +108,14 @@ class Gaussian(Contract):
         return {"scale": scale, **self.structure.report(self._params(aux), scale)}
 
     def describe(self) -> dict[str, str]:
-        model = "Linear mixed" if isinstance(self.structure, RandomEffects) else "Gaussian"
+        model = "Linear mixed" if self._mixed else "Gaussian"
         return {"Model": model, "Family": str(self.family), "Dependence": self.structure.name}
 
     def notes(self, aux: Array) -> list[str]:
         return self.structure.notes(self._params(aux))
 
     def marginal_aux(self, aux: Array) -> range:
-        return range(len(aux) if self.structure.shapes_variance else 1)
+        return range(1 + self.structure.n_marginal(len(aux) - 1))
 
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Normal:
         return Normal(eta, self.scale(aux) * self.structure.variance(rows, self._params(aux)))
@@ -135,7 +144,7 @@ class Gaussian(Contract):
         return eta + np.sqrt(self.scale(aux)) * self.structure.sample(rows, self._params(aux), rng)
 
     def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
-        if isinstance(self.structure, RandomEffects):
+        if self._mixed:
             return self.structure.predict(rows, rows.y - eta, self._params(aux))
         return super().random_effects(rows, eta, aux)
 

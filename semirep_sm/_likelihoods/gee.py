@@ -8,28 +8,40 @@ import numpy as np
 from scipy import special
 
 from .._errors import InputError, warn
-from .._numeric import Array
+from .._numeric import Array, Selection
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
 from .correlations.correlation import Correlation
 from .correlations.independence import Independence
 from .distributions import Distribution
 from .families import Family
+from .scale import ScaleModel
+
+_ALL = slice(None)
 
 
 class GEE(Contract):
     """The score is ``ΔV⁻¹(y − μ)`` and the information ``ΔV⁻¹Δ``.
 
-    ``aux`` is the log of the Pearson dispersion, then the correlation's parameters.
+    ``aux`` is the log of the Pearson dispersion, the scale model's coefficients if there is one,
+    and then the correlation's parameters.
     """
 
     orthogonal = True
     is_likelihood = False
     family: Family
 
-    def __init__(self, family: Family, correlation: Correlation) -> None:
-        self.family, self.correlation = family, correlation
-        self.independent = isinstance(correlation, Independence)
+    def __init__(
+        self, family: Family, correlation: Correlation, scale_terms: tuple[str, ...] = ()
+    ) -> None:
+        if scale_terms and family.fixed_scale:
+            raise InputError(
+                f"scale_formula needs a family with a scale, but the {family.name}'s variance is "
+                "fixed by its mean. Leave it out: the robust standard errors do not need it."
+            )
+        self.family, self.correlation, self.spread = family, correlation, ScaleModel(scale_terms)
+        self.independent = isinstance(correlation, Independence) and not scale_terms
+        self._coef, self._rho = slice(1, 1 + len(scale_terms)), slice(1 + len(scale_terms), None)
         self.n_linear = 0
         self.binary = False
         self.whole = True
@@ -37,6 +49,7 @@ class GEE(Contract):
     def prepare(self, population: Rows, n_linear: int) -> Self:
         prepared = copy.copy(self)
         prepared.correlation = self.correlation.prepare(population)
+        prepared.spread = self.spread.prepare(population)
         prepared.n_linear = n_linear
         if self.family.fixed_scale and population.trials is None:
             y = population.y[~np.isnan(population.y)]
@@ -54,26 +67,46 @@ class GEE(Contract):
     def _dispersion(self, aux: Array) -> float:
         return 1.0 if self.binary else float(np.exp(aux[0]))
 
+    def _row_dispersion(self, rows: Rows, aux: Array, index: Selection = _ALL) -> Any:
+        relative = self.spread.sd(rows, aux[self._coef])[index] ** 2 if self.spread else 1.0
+        return self._dispersion(aux) * relative
+
+    def _standardise(self, rows: Rows, eta: Array, aux: Array) -> tuple[Array, Array]:
+        """Pearson residuals and the mean's slope, over each row's relative SD."""
+        resid, slope = self.family.standardise(rows, eta)
+        if not self.spread:
+            return resid, slope
+        sd = self.spread.sd(rows, aux[self._coef])
+        return resid / sd, slope / sd
+
     def start_aux(self, rows: Rows, eta: Array) -> Array:
-        return self.update_aux(rows, eta, np.empty(0))
+        return self.update_aux(rows, eta, np.zeros(self._rho.start))
 
     def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
         resid, _ = self.family.standardise(rows, eta)
         squares, ddof = rows.total(resid**2), self._ddof(rows)
         if not 0 < squares < np.inf:
-            return np.full(max(len(aux), 1), np.nan)
+            return np.full(len(aux), np.nan)
+        coef = aux[self._coef]
+        if self.spread:
+            coef = self.spread.regress(rows, resid**2, coef)
+            resid = resid / self.spread.sd(rows, coef)
+            squares = rows.total(resid**2)
         dispersion = squares / (rows.cluster_weights @ rows.clusters.sizes - ddof)
-        return np.append(np.log(dispersion), self.correlation.moments(rows, resid, ddof)[0])
+        rho = self.correlation.moments(rows, resid, ddof)[0]
+        return np.concatenate([[np.log(dispersion)], coef, rho])
 
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
-        resid, slope = self.family.standardise(rows, eta)
-        precision, scale = self.correlation.precision(rows, aux[1:]), self.scale(aux)
+        resid, slope = self._standardise(rows, eta, aux)
+        precision, scale = self.correlation.precision(rows, aux[self._rho]), self.scale(aux)
 
         def aux_terms() -> AuxTerms:
             # Influence values with unit information are all that a sandwich needs.
             squares, sizes = rows.clusters.sum(resid**2), rows.clusters.sizes
             weights = rows.cluster_weights
             dispersion = squares / (weights @ squares) - sizes / (weights @ sizes)
+            if self.spread:
+                dispersion = self.spread.influence(rows, resid)
             correlation = self.correlation.moments(rows, resid, self._ddof(rows))[1]
             return AuxTerms(np.vstack([dispersion, correlation]), np.eye(len(aux)))
 
@@ -87,27 +120,34 @@ class GEE(Contract):
 
     def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
         resid, slope = self.family.standardise(rows, eta)
+        squares, coef = (resid + slope * shift) ** 2, aux[self._coef]
         # Under another link, noise in the predictor is no simple addition to the variance.
-        squares = (resid + slope * shift) ** 2 - excess * self.family.is_linear
-        total = max(rows.total(squares), 0.8 * rows.total(resid**2))
-        return np.append(np.log(total / rows.row_weights.sum()), aux[1:])
+        total = rows.total(squares - excess * self.family.is_linear)
+        total = max(total, 0.8 * rows.total(resid**2))
+        if self.spread:
+            coef = self.spread.regress(rows, squares, coef)
+            total *= rows.total(squares / self.spread.sd(rows, coef) ** 2) / rows.total(squares)
+        return np.concatenate([[np.log(total / rows.row_weights.sum())], coef, aux[self._rho]])
 
     def report(self, aux: Array) -> dict[str, float]:
         name = "dispersion" if self.family.fixed_scale else "scale"
         first = {} if self.binary else {name: self._dispersion(aux)}
-        return {**first, **self.correlation.report(aux[1:], 1.0)}
+        spread = self.spread.report(aux[self._coef], self._dispersion(aux))
+        return first | spread | self.correlation.report(aux[self._rho], 1.0)
 
     def describe(self) -> dict[str, str]:
         return {"Model": "GEE", "Family": str(self.family), "Dependence": self.correlation.name}
 
     def notes(self, aux: Array) -> list[str]:
-        return self.correlation.notes(aux[1:])
+        return self.spread.notes() + self.correlation.notes(aux[self._rho])
 
     def marginal_aux(self, aux: Array) -> range:
-        return range(0 if self.binary else 1)
+        return range(0 if self.binary else self._rho.start)
 
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
-        return self.family.distribution(eta, self._dispersion(aux), rows.trials)
+        law = self.family.distribution(eta, self._row_dispersion(rows, aux), rows.trials)
+        law.homogeneous &= not self.spread
+        return law
 
     def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
         if self.binary or not self.family.fixed_scale:
@@ -133,10 +173,9 @@ class GEE(Contract):
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
         """A Gaussian copula whose responses have about the working correlation."""
         marginal = self.marginal(rows, eta, aux)
-        if self.family.name == "Gaussian" or self.independent:
-            latent = aux[1:]
-        else:
-            latent = self.correlation.mapped(aux[1:], self._latent_correlation(rows, eta, aux))
+        latent = aux[self._rho]
+        if self.family.name != "Gaussian" and len(latent):
+            latent = self.correlation.mapped(latent, self._latent_correlation(rows, eta, aux))
         uniform = special.ndtr(self.correlation.sample(rows, latent, rng))
         return marginal.ppf(np.clip(uniform, 1e-15, 1 - 1e-15))
 
@@ -146,7 +185,9 @@ class GEE(Contract):
         trials = None if rows.trials is None else rows.trials[typical]
         nodes = np.linspace(-5, 5, 301)
         weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-        law = self.family.distribution(eta[typical], self._dispersion(aux), trials)
+        law = self.family.distribution(
+            eta[typical], self._row_dispersion(rows, aux, typical), trials
+        )
         y = law.ppf(special.ndtr(nodes))
         y = y - (y @ weights)[:, None]
         y /= np.sqrt(np.maximum(y**2 @ weights, 1e-300))[:, None]

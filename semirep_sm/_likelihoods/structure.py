@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,11 +38,19 @@ class Structure(ABC):
     @abstractmethod
     def constrain(self, free: Array) -> Array: ...
 
+    def step_length(self, free: Array, step: Array) -> float:
+        """A step from ``free``, in units over which the deviance is nearly quadratic."""
+        return float(np.abs(step).max(initial=0))
+
     @abstractmethod
     def report(self, params: Array, scale: float) -> dict[str, float]: ...
 
     def notes(self, params: Array) -> list[str]:
         return []
+
+    def n_marginal(self, n_params: int) -> int:
+        """How many parameters, from the first on, the variance of one response depends on."""
+        return n_params if self.shapes_variance else 0
 
     def variance(self, rows: Rows, params: Array) -> Array | float:
         """The diagonal of ``R``."""
@@ -73,6 +81,18 @@ class Structure(ABC):
         deviance = self.deviance(rows, resid)
         slopes = jacobian(lambda at: deviance(self.constrain(at)), free, _STEP)
         return slopes.T.reshape(len(free), 2, rows.clusters.n)
+
+    def error_slopes(self, rows: Rows, resid: Array, params: Array) -> Array | None:
+        """The deviance's derivatives in the log SD of each row's error, ``(2, rows)``.
+
+        With E the errors' part of ``R`` they are ``2(ER⁻¹)ⱼⱼ`` and ``−2(R⁻¹r)ⱼ(ER⁻¹r)ⱼ``. None
+        leaves them to numerical differences.
+        """
+        return None
+
+    def predict(self, rows: Rows, resid: Array, params: Array) -> Any:
+        """The random effects' best linear unbiased predictions; None if there are none."""
+        return None
 
     @abstractmethod
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:

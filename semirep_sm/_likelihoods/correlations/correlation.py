@@ -20,6 +20,9 @@ class Correlation(Structure):
     def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
         """The estimate from Pearson residuals, and its influence values ``(q, clusters)``."""
 
+    def error_slopes(self, rows: Rows, resid: Array, params: Array) -> Array:
+        return 2 * np.stack([np.ones(len(rows)), -resid * (self.precision(rows, params) @ resid)])
+
     def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
         """The parameters after ``function`` is applied to the correlations they stand for."""
         return function(params)
