@@ -1,7 +1,7 @@
 """The distribution of one response in each row: what the summaries average."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,11 @@ from scipy import special, stats
 
 from .._errors import InputError
 from .._numeric import Array
+
+_BLOCK_VALUES = 30_000
+#: A mixture's threshold counts as narrow if the noise is this many times as wide. For a wider one,
+#: a rule of the second steepness is enough.
+_NARROW, _STEEPEST = 2.0, 8.0
 
 
 class Distribution(ABC):
@@ -50,6 +55,10 @@ class Distribution(ABC):
         """Roughly the reciprocal of the change in log or logit mean that moves pr(Y > c)."""
         return 1.0
 
+    def mean_where(self, c: Any, u: Array) -> Array | None:
+        """The mean that would make pr(Y > c) equal to u; NaN if none would. None if unknown."""
+        return None
+
 
 class Normal(Distribution):
     def __init__(self, mean: Array, variance: Array | float) -> None:
@@ -73,6 +82,9 @@ class Normal(Distribution):
 
     def sharpness(self, c: Any) -> float:
         return float(np.max(np.abs(c) / self.sd))
+
+    def mean_where(self, c: Any, u: Array) -> Array:
+        return c + self.sd * special.ndtri(u)
 
 
 class Moments(Distribution):
@@ -115,6 +127,10 @@ class Gamma(Moments):
     def sharpness(self, c: Any) -> float:
         return float(np.sqrt(self._shape.max()))
 
+    def mean_where(self, c: Any, u: Array) -> Array:
+        shape = self._shape.max()  # a mixed model's rows share it
+        return np.where(np.greater(c, 0), c, np.nan) * shape / special.gammainccinv(shape, u)
+
 
 class InverseGaussian(Moments):
     @property
@@ -154,6 +170,12 @@ class Count(Moments):
 
     def sharpness(self, c: Any) -> float:
         return float(1 / np.sqrt(1 / (max(np.max(c), 0) + 1) + self.alpha))
+
+    def mean_where(self, c: Any, u: Array) -> Array:
+        least = np.where(np.less(c, 0), np.nan, np.floor(c) + 1)
+        if self.alpha:
+            return (1 / special.betaincinv(1 / self.alpha, least, 1 - u) - 1) / self.alpha
+        return special.gammaincinv(least, u)
 
 
 class Proportion(Moments):
@@ -198,6 +220,13 @@ class Proportion(Moments):
     def sharpness(self, c: Any) -> float:
         return 1.0 if self._trials is None else float(np.sqrt(self.trials.max()))
 
+    def mean_where(self, c: Any, u: Array) -> Array | None:
+        if self._trials is None:
+            return None
+        least = np.floor(c * self.trials + 1e-9) + 1
+        least[(least < 1) | (least > self.trials)] = np.nan
+        return special.betaincinv(least, self.trials - least + 1, u)
+
 
 def normal_rule(steepness: float, reach: float = 6.3, most: int = 1000) -> tuple[Array, Array]:
     """Nodes and weights for E f(U), U standard normal, when f turns within ``1/steepness``.
@@ -218,38 +247,75 @@ class Mixture(Distribution):
         given: Callable[[Array], Distribution],
         eta: Array,
         sd: Array | float,
+        link: Callable[[Array], Array],
         link_sharpness: float,
     ) -> None:
-        self._given, self._eta, self._sd = given, eta, sd
+        self._given, self._eta, self._sd, self._link = given, eta, sd, link
         self._centre = given(eta)
         self._largest_sd = float(np.max(sd))
-        self._link_sharpness = link_sharpness
+        self._steepness = self._largest_sd * link_sharpness
         self.support, self.discrete = self._centre.support, self._centre.discrete
         self.homogeneous = self._centre.homogeneous and np.ndim(sd) == 0
 
-    def _components(self, sharpness: float, power: int = 0) -> Iterator[tuple[float, Distribution]]:
+    def _sum(self, rule: tuple[Array, Array], value: Callable[[Array], Array]) -> Array:
+        """``Σ weight · value(node)``, taking as many nodes at once as fit in cache."""
+        (nodes, weights), count = rule, max(_BLOCK_VALUES // max(self._eta.size, 1), 1)
+        nodes, total = nodes.reshape(-1, *[1] * self._eta.ndim), np.zeros(self._eta.size)
+        for start in range(0, len(nodes), count):
+            part = slice(start, start + count)
+            total += weights[part] @ value(nodes[part]).reshape(len(nodes[part]), -1)
+        return total.reshape(self._eta.shape)
+
+    def _average(
+        self, value: Callable[[Distribution], Array], steepness: float, power: int = 0
+    ) -> Array:
         # Under a log link the integrand of the k-th moment peaks k·sd above zero.
         reach = 6.3 + (power * self._largest_sd if np.isinf(self.support[1]) else 0)
-        steepness = self._largest_sd * self._link_sharpness * sharpness
-        for node, weight in zip(*normal_rule(steepness, reach)):
-            yield weight, self._given(self._eta + self._sd * node)
+        rule = normal_rule(steepness, reach)
+        return self._sum(rule, lambda node: value(self._given(self._eta + self._sd * node)))
 
     @cached_property
-    def _mean(self) -> Any:
-        return sum(weight * part.mean() for weight, part in self._components(1, 1))
+    def _mean(self) -> Array:
+        return self._average(lambda part: part.mean(), self._steepness, 1)
 
     def mean(self) -> Array:
         return self._mean
 
-    def var(self) -> Any:
-        return sum(
-            weight * (part.var() + (part.mean() - self._mean) ** 2)
-            for weight, part in self._components(1, 2)
+    def var(self) -> Array:
+        return self._average(
+            lambda part: part.var() + (part.mean() - self._mean) ** 2, self._steepness, 2
         )
 
-    def sf(self, c: Any) -> Any:
-        parts = self._components(max(1.2 * self._centre.sharpness(c), 1))
-        return sum(weight * part.sf(c) for weight, part in parts)
+    def _threshold(self, c: Any, z: Array) -> Array | None:
+        """T at normal scores z, where ``Y > c`` just when the predictor exceeds the random T."""
+        with np.errstate(all="ignore"):
+            mean = self._centre.mean_where(c, special.ndtr(z))
+            return None if mean is None else self._link(mean)
+
+    def sf(self, c: Any) -> Array:
+        """``pr(η + sd·U > T)``, integrated over whichever of ``sd·U`` and T is the narrower.
+
+        With large counts T is so narrow that no rule in U could follow it.
+        """
+        steepness = self._steepness * max(1.2 * self._centre.sharpness(c), 1)
+        ends = None
+        if steepness > _NARROW:
+            ends = self._threshold(c, np.reshape([-1.0, 1.0], (2, *[1] * self._eta.ndim)))
+        narrow = (
+            np.zeros(1, dtype=bool)
+            if ends is None
+            else _NARROW * (ends[1] - ends[0]) / 2 < self._sd
+        )
+        if ends is None or (steepness < _STEEPEST and not narrow.all()):
+            return self._average(lambda part: part.sf(c), steepness)
+        with np.errstate(all="ignore"):
+            tail = self._sum(
+                normal_rule(1.0),
+                lambda z: special.ndtr((self._eta - self._threshold(c, z)) / self._sd),
+            )
+        if narrow.all():
+            return tail
+        return np.where(narrow, tail, self._average(lambda part: part.sf(c), _STEEPEST))
 
     def atoms(self) -> Array | None:
         return self._centre.atoms()

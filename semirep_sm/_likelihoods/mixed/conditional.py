@@ -46,12 +46,27 @@ class Conditional(ABC):
     def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
         """The rest of the log density, its derivative, and minus its second derivative."""
 
+    def extra_terms(
+        self, rows: Rows, eta: Array, extra: Array, score: Array
+    ) -> tuple[Array, Array, Array]:
+        """``∂ℓ/∂γ``, ``−∂²ℓ/∂γ²`` and ``−∂²ℓ/∂γ∂η`` for the one parameter γ; ``score`` is ∂ℓ/∂η."""
+        raise NotImplementedError
+
     def distribution(self, eta: Array, extra: Array, trials: Array | None) -> Distribution:
         return self.family.distribution(eta, self.scale(extra), trials)
+
+    def latent_variance(self, extra: Array) -> float | None:
+        """Of the noise on the predictor's scale, if it is the same whatever the mean."""
+        return None
 
 
 class Binomial(Conditional):
     links = ("logit", "probit", "cloglog", "loglog", "cauchy")
+
+    def latent_variance(self, extra: Array) -> float | None:
+        extreme = np.pi**2 / 6
+        variances = {"logit": 2 * extreme, "probit": 1.0, "cloglog": extreme, "loglog": extreme}
+        return variances.get(self.family.link_name)
 
     def constant(self, rows: Rows, extra: Array) -> Any:
         if rows.trials is None:
@@ -131,9 +146,30 @@ class NegativeBinomial(Conditional):
         log = y * eta - (y + 1 / alpha) * np.log1p(alpha * mean)
         return log, (y - mean) / excess, mean * (1 + alpha * y) / excess**2
 
+    def extra_terms(
+        self, rows: Rows, eta: Array, extra: Array, score: Array
+    ) -> tuple[Array, Array, Array]:
+        """By way of ``r = 1/alpha``, in forms that keep their digits for large counts or r."""
+        y, r, root, mean = rows.y, 1 / self._alpha(extra), extra[0], np.exp(np.minimum(eta, 100))
+        gap, (after, before) = score / r, map(_digamma_less_log, (y + r, np.array([r])))
+        first = np.log1p(np.maximum(gap, -1 + 1e-15)) - gap + (after[0] - before[0])
+        second = gap**2 / (y + r) + (after[1] - before[1])
+        slope, bend = -2 * root * r**2, (8 * root**2 * r - 2) * r**2
+        cross = 2 * root * score * mean / (1 + mean / r)
+        return first * slope, -second * slope**2 - first * bend, cross
+
     def distribution(self, eta: Array, extra: Array, trials: Array | None) -> Distribution:
         family = Family(self.family.name, alpha=self._alpha(extra))
         return family.distribution(eta, 1.0, trials)
+
+
+def _digamma_less_log(x: Array) -> tuple[Array, Array]:
+    """``ψ(x) − log x`` and its derivative; from their series where the difference would cancel."""
+    large, t = x > 100, 1 / x
+    return (
+        np.where(large, -t / 2 - t**2 / 12 + t**4 / 120, special.digamma(x) - np.log(x)),
+        np.where(large, t**2 / 2 + t**3 / 6 - t**5 / 30, special.polygamma(1, x) - t),
+    )
 
 
 class _Scaled(Conditional):
@@ -161,6 +197,17 @@ class Gamma(_Scaled):
         ratio = shape * rows.y * np.exp(np.minimum(-eta, 100))
         return -ratio - shape * eta, ratio - shape, ratio
 
+    def extra_terms(
+        self, rows: Rows, eta: Array, extra: Array, score: Array
+    ) -> tuple[Array, Array, Array]:
+        shape = 1 / self.scale(extra)
+        value, slope = _digamma_less_log(np.array([shape]))
+        first = score + shape * (value + eta - np.log(rows.y))
+        return first, first + shape**2 * slope, score
+
+    def latent_variance(self, extra: Array) -> float | None:
+        return float(special.polygamma(1, 1 / self.scale(extra)))
+
 
 class Gaussian(_Scaled):
     """With a log link; the identity link has a closed form."""
@@ -172,6 +219,12 @@ class Gaussian(_Scaled):
         mean, scale = np.exp(np.minimum(eta, 100)), self.scale(extra)
         resid = rows.y - mean
         return -(resid**2) / (2 * scale), resid * mean / scale, mean * (mean - resid) / scale
+
+    def extra_terms(
+        self, rows: Rows, eta: Array, extra: Array, score: Array
+    ) -> tuple[Array, Array, Array]:
+        half = (rows.y - np.exp(np.minimum(eta, 100))) ** 2 / (2 * self.scale(extra))
+        return half - 0.5, half, score
 
 
 def read_conditional(family: Family) -> Conditional:

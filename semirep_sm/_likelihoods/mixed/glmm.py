@@ -2,25 +2,33 @@
 
 import copy
 import itertools
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from ... import _limits
-from ..._numeric import Array, differences, stacked_cholesky, stacked_solve
+from ..._numeric import Array
 from ..._rows import Rows
 from ..contract import AuxTerms, Contract, Evaluation
 from ..distributions import Distribution, Mixture, normal_rule
 from ..families import Family
 from ..information import Information
 from .conditional import read_conditional
+from .integrals import Integral, NestedIntegral
 from .laws import NodeMixture, Patchwork
-from .quadrature import LADDERS, hermite_rule
+from .levels import nesting
+from .quadrature import LADDERS, NESTED_LADDER
 from .random_effects import RandomEffects
+
+#: Rows times nodes in one block of clusters, so that its arrays stay in cache.
+_BLOCK_VALUES = 100_000
 
 
 class GLMM(Contract):
-    """``aux`` is the entries of Λ, then the conditional density's own parameter."""
+    """``aux`` is the entries of each level's Λ, then the conditional density's own parameter."""
 
     family: Family
     n_quad: int
@@ -28,9 +36,9 @@ class GLMM(Contract):
     def __init__(self, family: Family, effects: RandomEffects, n_quad: int | None) -> None:
         self.family, self.effects = family, effects
         self.conditional = read_conditional(family)
-        self.dimension = len(effects.names)
-        self.n_factor = len(effects.entries[0])
-        self.ladder = (n_quad,) if n_quad else LADDERS[self.dimension]
+        self.dimension = sum(level.dimension for level in effects.levels)
+        ladder = NESTED_LADDER if effects.nested else LADDERS[self.dimension]
+        self.ladder = (n_quad,) if n_quad else ladder
         self.n_quad = self.ladder[0]
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
@@ -38,7 +46,7 @@ class GLMM(Contract):
             len(population) * self.n_quad**self.dimension,
             _limits.QUADRATURE_VALUES,
             "The number of rows times quadrature nodes",
-            "Lower n_quad, drop a random slope, or use srm.gee.",
+            "Lower n_quad, drop a random effect, or use srm.gee.",
         )
         prepared = copy.copy(self)
         prepared.effects = self.effects.prepare(population)
@@ -52,57 +60,72 @@ class GLMM(Contract):
         return finer if finer.n_quad else None
 
     def _split(self, aux: Array) -> tuple[Array, Array]:
-        return aux[: self.n_factor], aux[self.n_factor :]
+        return aux[: self.effects.n_entries], aux[self.effects.n_entries :]
 
     def start_aux(self, rows: Rows, eta: Array) -> Array:
         resid, slope = self.family.standardise(rows, eta)
-        dispersion = float(np.mean(resid**2))
-        score, weight = rows.clusters.sum(resid * slope), rows.clusters.sum(slope**2)
-        # The excess variance of the clusters' scores estimates that of a random intercept.
+        dispersion, levels = float(np.mean(resid**2)), self.effects.levels
+        groups = levels[-1].groups(rows)
+        score, weight = groups.sum(resid * slope), groups.sum(slope**2)
+        # The excess variance of the groups' scores estimates that of a random intercept.
         variance = np.sum(score**2 - dispersion * weight) / np.sum(weight**2)
-        factor = self.effects.start(rows, resid) * 1.5 * np.sqrt(np.clip(variance, 0.1, 2))
-        return np.append(factor, self.conditional.start(dispersion))
+        size = 1.5 * np.sqrt(np.clip(variance / len(levels), 0.1, 2))
+        factors = [size * level.start() for level in levels]
+        return np.concatenate([*factors, self.conditional.start(dispersion)])
 
-    def _modes(self, rows: Rows, eta: Array, aux: Array, start: Array | None) -> tuple[Array, ...]:
-        """Each cluster's most likely standardised effects, and the root of the curvature there."""
-        factor, extra = self._split(aux)
-        clusters, loadings = rows.clusters, self.effects.loadings(rows, factor)
-        products, identity = loadings[:, None] * loadings, np.eye(self.dimension)[:, :, None]
-        modes = np.zeros((self.dimension, clusters.n)) if start is None else start
-        radius = np.full(clusters.n, 2 / max(float(np.linalg.norm(factor)), 0.1))
-        previous = np.zeros_like(modes)
-        for _ in range(100):
-            shifted = eta + (loadings * clusters.expand(modes)).sum(0)
-            _, score, weight = self.conditional.terms(rows, shifted, extra)
-            root = stacked_cholesky(clusters.sum(products * np.maximum(weight, 0)) + identity)
-            half = stacked_solve(root, clusters.sum(loadings * score) - modes)
-            step = stacked_solve(root, half, transposed=True)
-            # Newton's method can cycle on a flat tail, so each reversal halves the trust radius.
-            radius[(step * previous).sum(0) < 0] /= 2
-            previous = step / np.maximum(np.sqrt((step**2).sum(0)) / radius, 1)
-            modes = modes + previous
-            # The nodes need only be near the mode, and a warm start is refined at every call.
-            if not np.abs(half).max() > (1e-6 if start is None else 1e-2):
-                break
-        return modes, root
+    def _integral(
+        self, rows: Rows, eta: Array, aux: Array, start: Any = None
+    ) -> Integral | NestedIntegral:
+        conditional, levels = self.conditional, self.effects.levels
+        if self.effects.nested:
+            return NestedIntegral(conditional, levels, self.n_quad, rows, eta, aux, start)
+        columns = levels[0].columns(rows)
+        return Integral(conditional, levels[0], self.n_quad, rows, columns, eta, aux, start)
 
-    def _posterior(self, rows: Rows, eta: Array, aux: Array, memo: Any) -> "_Posterior":
-        modes, root = self._modes(rows, eta, aux, memo)
-        return _Posterior(self, rows, eta, aux, modes, root)
+    def _blocks(self, rows: Rows) -> list[tuple[Rows, slice]]:
+        """Runs of whole clusters, and their places among the rows."""
+        size, bounds = (
+            max(_BLOCK_VALUES // self.ladder[0] ** self.dimension, 1),
+            rows.clusters.bounds,
+        )
+        if len(rows) <= 2 * size:
+            return [(rows, slice(None))]
+        if "blocks" not in rows.cache:
+            cuts = np.unique(
+                np.searchsorted(bounds, np.append(np.arange(0, len(rows), size), len(rows)))
+            )
+            bare = replace(rows, exog=rows.exog[:0], z=(), by=())
+            rows.cache["blocks"] = [
+                (bare.resample(np.arange(a, b))[0], slice(bounds[a], bounds[b]))
+                for a, b in itertools.pairwise(cuts)
+            ]
+        return rows.cache["blocks"]
 
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
-        """Louis's identities: posterior means and covariances of the conditional scores."""
-        clusters, posterior = rows.clusters, self._posterior(rows, eta, aux, memo)
-        chance = clusters.expand(posterior.chance)
-        score = np.einsum("qr,qr->r", chance, posterior.score)
-        weight = np.multiply(chance, posterior.weight, out=chance)
-        spread = posterior.score - score
-        spread *= clusters.expand(np.sqrt(posterior.chance))
-        information = Information.of_low_rank(weight.sum(0), clusters, spread)
-        terms = posterior.aux_terms(weight, information)
-        return Evaluation(
-            posterior.loglike, score, information, lambda: terms, memo=posterior.modes
+        blocks, loglikes, found, memos = self._blocks(rows), [], [], []
+        for (block, place), start in zip(blocks, memo or [None] * len(blocks)):
+            integral = self._integral(block, eta[place], aux, start)
+            loglikes.append(integral.loglike)
+            found.append(integral.derivatives(block.cluster_weights))
+            memos.append(integral.memo)
+        constant = self.conditional.constant(rows, self._split(aux)[1])
+        loglike = _joined(loglikes) + (
+            rows.clusters.sum(constant) if np.ndim(constant) else constant * rows.clusters.sizes
         )
+        terms = AuxTerms(
+            _joined([part.aux.score for part in found]),
+            np.sum([part.aux.information for part in found], axis=0),
+            _joined([part.aux.cross for part in found]),
+        )
+        diagonal = _joined([part.diagonal for part in found])
+        spreads = [_joined(parts) for parts in zip(*(part.spreads for part in found))]
+        if self.effects.nested:
+            parts = [level.groups(rows).spread(u) for level, u in zip(self.effects.levels, spreads)]
+            information = Information(diagonal, None, sparse.vstack(parts, "csr"))
+        else:
+            information = Information.of_low_rank(diagonal, rows.clusters, spreads[0])
+        score = _joined([part.score for part in found])
+        return Evaluation(loglike, score, information, lambda: terms, memo=memos)
 
     def scale(self, aux: Array) -> float:
         return self.conditional.scale(self._split(aux)[1])
@@ -115,138 +138,113 @@ class GLMM(Contract):
         family = str(self.family)
         if self.conditional.n_extra:
             family = f"{self.family.name} ({self.family.link_name})"
-        return {"Model": "GLMM", "Family": family, "Quadrature": f"{self.n_quad} nodes"}
+        nodes = f"{self.n_quad} × " * self.effects.nested + f"{self.n_quad} nodes"
+        return {"Model": "GLMM", "Family": family, "Quadrature": nodes}
 
     def notes(self, aux: Array) -> list[str]:
-        return self.effects.notes(self._split(aux)[0])
+        factor, extra = self._split(aux)
+        noise = self.conditional.latent_variance(extra)
+        return self.effects.remarks(factor, noise, f" on the {self.family.link_name} scale")
 
     @property
     def _link_sharpness(self) -> float:
         return 1.0 if self.family.link_name in ("logit", "log") else 2.5
 
+    def _given(self, rows: Rows, aux: Array, eta: Array) -> Distribution:
+        """The responses' distribution when ``eta`` includes the random effects."""
+        return self.conditional.distribution(eta, self._split(aux)[1], rows.trials)
+
+    def _mixture(self, rows: Rows, eta: Array, aux: Array, variance: Array | float) -> Mixture:
+        given = partial(self._given, rows, aux)
+        return Mixture(given, eta, np.sqrt(variance), self.family.link, self._link_sharpness)
+
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Mixture:
-        factor, extra = self._split(aux)
-        return Mixture(
-            lambda shifted: self.conditional.distribution(shifted, extra, rows.trials),
-            eta,
-            np.sqrt(self.effects.spread(rows, factor)),
-            self._link_sharpness,
-        )
+        return self._mixture(rows, eta, aux, self.effects.spread(rows, aux))
 
     def conditional_law(self, rows: Rows, eta: Array, aux: Array, given: Array) -> Distribution:
-        informed = rows.clusters.expand(rows.clusters.sum(given) > 0)
-        if not informed.any():
+        """A mixture over the posterior's nodes; an effect with nothing given keeps its prior."""
+        if not given.any():
             return self.marginal(rows, eta, aux)
-        part = rows.where(informed)[0]
         # A tail probability turns faster than the scores for which the fit's rule was chosen.
         model = self.finer() or self
-        posterior = (model.finer() or model)._posterior(rows.where(given)[0], eta[given], aux, None)
-        effects = part.clusters.expand(posterior.scaled)
-        shifted = eta[informed] + np.einsum("dqr,dr->qr", effects, self.effects.columns(part))
-        law = NodeMixture(
-            self.conditional.distribution(shifted, posterior.extra, part.trials),
-            part.clusters.expand(posterior.chance),
+        model = model if self.effects.nested else model.finer() or model
+        integral, levels = (
+            model._integral(rows.where(given)[0], eta[given], aux),
+            self.effects.levels,
         )
-        if informed.all():
-            return law
-        rest = self.marginal(rows.where(~informed)[0], eta[~informed], aux)
-        return Patchwork(informed, law, rest)
+        informed = [(g := level.groups(rows)).expand(g.sum(given) > 0) for level in levels]
+        part = rows.where(informed[0])[0]
+        effects, chance = map(part.clusters.expand, (integral.nodes.effects, integral.chance))
+        loadings = levels[0].loadings(part, aux[: levels[0].n_params])
+        shifted = eta[informed[0]] + np.einsum("dqr,dr->qr", effects, loadings)
+
+        def marginal(keep: Array) -> Distribution:
+            return self.marginal(rows.where(keep)[0], eta[keep], aux)
+
+        def given_both(keep: Array) -> Distribution:
+            assert isinstance(integral, NestedIntegral)
+            own, shape = part.where(keep)[0], (model.n_quad, model.n_quad, -1)
+            expand, inner = nesting(own)[0].expand, integral.inner
+            both = shifted[:, keep] + aux[1] * expand(inner.nodes.effects.reshape(shape))
+            joint = chance[:, keep] * expand(inner.chance.reshape(shape))
+            parts = self._given(own, aux, both.reshape(-1, len(own)))
+            return NodeMixture(parts, joint.reshape(-1, len(own)))
+
+        def given_outer(keep: Array) -> Distribution:
+            parts = self._mixture(part.where(keep)[0], shifted[:, keep], aux, aux[1] ** 2)
+            return NodeMixture(parts, chance[:, keep])
+
+        def posterior(_: Array) -> Distribution:
+            if self.effects.nested:
+                return Patchwork.of(informed[1][informed[0]], given_both, given_outer)
+            return NodeMixture(self._given(part, aux, shifted), chance)
+
+        return Patchwork.of(informed[0], posterior, marginal)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
-        factor, extra = self._split(aux)
-        loadings = self.effects.loadings(rows, factor)
-        sharpness = self.conditional.distribution(eta, extra, rows.trials).sharpness(c)
+        sharpness = self._given(rows, aux, eta).sharpness(c)
         sharpness *= self._link_sharpness * np.log(np.e + rows.clusters.largest)
         most = (300, 20, 8)[self.dimension - 1]
-        rules = [normal_rule(np.abs(load).max() * sharpness, 5.5, most) for load in loadings]
-        chance = np.zeros(rows.clusters.n)
-        for point in itertools.product(*(zip(*rule) for rule in rules)):
-            nodes, weights = np.transpose(point)
-            given = self.conditional.distribution(eta + nodes @ loadings, extra, rows.trials)
-            each = given.sf(c) if above else given.cdf(c)
-            chance += weights.prod() * np.multiply.reduceat(each, rows.clusters.starts)
-        return chance
+
+        def chance(eta: Array, depth: int) -> Array:
+            """In each group at this depth, given the effects of the levels above."""
+            level, params = list(self.effects.by_level(aux))[depth]
+            loadings, groups = level.loadings(rows, params), level.groups(rows)
+            rules = [normal_rule(np.abs(load).max() * sharpness, 5.5, most) for load in loadings]
+            total = np.zeros(groups.n)
+            for point in itertools.product(*(zip(*rule) for rule in rules)):
+                nodes, weights = np.transpose(point)
+                shifted = eta + nodes @ loadings
+                if depth + 1 < len(self.effects.levels):
+                    each, starts = chance(shifted, depth + 1), nesting(rows)[1].starts
+                else:
+                    law = self._given(rows, aux, shifted)
+                    each, starts = law.sf(c) if above else law.cdf(c), groups.starts
+                total += weights.prod() * np.multiply.reduceat(each, starts)
+            return total
+
+        return chance(eta, 0)
 
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
-        factor, extra = self._split(aux)
-        shifted = eta + self.effects.draw(rows, factor, rng)
-        uniform = np.maximum(rng.random(len(rows)), 1e-16)
-        return self.conditional.distribution(shifted, extra, rows.trials).ppf(uniform)
+        shifted = eta + self.effects.draw(rows, aux, rng)
+        return self._given(rows, aux, shifted).ppf(np.maximum(rng.random(len(rows)), 1e-16))
 
     def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
-        return self.effects.original_scale(
-            self._split(aux)[0], self._modes(rows, eta, aux, None)[0]
-        )
+        """With two levels: the outer effect's marginal mode, and the inner ones' given it."""
+        found = [
+            self._integral(block, eta[place], aux).modes for block, place in self._blocks(rows)
+        ]
+        return self.effects.named(aux, [_joined(parts) for parts in zip(*found)])
 
 
-class _Posterior:
-    """The random effects given the data, on each cluster's own quadrature nodes."""
-
-    def __init__(
-        self, model: GLMM, rows: Rows, eta: Array, aux: Array, modes: Array, root: Array
-    ) -> None:
-        self.model, self.rows, self.modes = model, rows, modes
-        factor, self.extra = model._split(aux)
-        clusters, (nodes, log_weights) = rows.clusters, hermite_rule(model.n_quad, model.dimension)
-        #: ``(effects, nodes, clusters)``
-        self.effects = modes[:, None] + stacked_solve(root, nodes[:, :, None], transposed=True)
-        self.intercept_only = model.effects.names == ("Intercept",)
-        self.columns = model.effects.columns(rows)
-        self.scaled = np.tensordot(model.effects.factor(factor), self.effects, 1)
-        self.eta = self._times_column(clusters.expand(self.scaled[0]), 0)
-        for j in range(1, model.dimension):
-            self.eta += self._times_column(clusters.expand(self.scaled[j]), j)
-        self.eta += eta
-
-        log, self.score, self.weight = model.conditional.terms(rows, self.eta, self.extra)
-        joint = clusters.sum(log) - (self.effects**2).sum(0) / 2 + log_weights[:, None]
-        peak = joint.max(0)
-        self.chance = np.exp(joint - peak)
-        total = self.chance.sum(0)
-        self.chance /= total
-        constant = model.conditional.constant(rows, self.extra)
-        self.loglike = (
-            peak
-            + np.log(total)
-            + (clusters.sum(constant) if np.ndim(constant) else constant * clusters.sizes)
-            - np.log(np.diagonal(root)).sum(1)
-            - model.dimension * np.log(2 * np.pi) / 2
-        )
-
-    def _times_column(self, values: Array, j: int) -> Array:
-        return values if self.intercept_only else values * self.columns[j]
-
-    def aux_terms(self, weight: Array, information: Information) -> AuxTerms:
-        """``weight`` is the conditional information times the posterior chance of each node."""
-        clusters, weights = self.rows.clusters, self.rows.cluster_weights
-        entries = np.transpose(self.model.effects.entries).tolist()
-        size = len(entries) + len(self.extra)
-        scores = np.empty((size, *self.chance.shape))
-        cross, total = np.empty((size, len(self.rows))), np.zeros((size, size))
-        for k, (a, b) in enumerate(entries):
-            scores[k] = clusters.sum(self._times_column(self.score, a)) * self.effects[b]
-            moved = self._times_column(weight, a)
-            cross[k] = np.einsum("qr,qr->r", moved, clusters.expand(self.effects[b]))
-            for j, (c, d) in enumerate(entries[: k + 1]):
-                bend = clusters.sum(self._times_column(moved, c))
-                total[k, j] = (bend * self.effects[b] * self.effects[d]).sum(0) @ weights
-        if len(self.extra):
-            _, ((log, score),), (((bend, _),),) = differences(self._at_extra, np.array([1e-4]))
-            scores[-1] = clusters.sum(log)
-            score *= -clusters.expand(self.chance)
-            cross[-1] = score.sum(0)
-            total[-1, -1] = -(self.chance * clusters.sum(bend)).sum(0) @ weights
-            for j, (c, d) in enumerate(entries):
-                moved = clusters.sum(self._times_column(score, c))
-                total[-1, j] = (moved * self.effects[d]).sum(0) @ weights
-        mean = (scores * self.chance).sum(1)
-        spread = (scores - mean[:, None]) * np.sqrt(self.chance)
-        flat = spread.reshape(size, -1)
-        total = total + np.tril(total, -1).T - (spread * weights).reshape(size, -1) @ flat.T
-        cross -= [information.low_rank_transposed @ row for row in flat]
-        return AuxTerms(mean, total, cross)
-
-    def _at_extra(self, move: Array) -> Array:
-        conditional, extra = self.model.conditional, self.extra + move
-        log, score, _ = conditional.terms(self.rows, self.eta, extra)
-        return np.stack([log + conditional.constant(self.rows, extra), score])
+def _joined(parts: Any) -> Array:
+    """The blocks' values side by side; zeros fill out a shorter first axis."""
+    if len(parts) == 1:
+        return parts[0]
+    if parts[0].ndim == 1:
+        return np.concatenate(parts)
+    bounds = np.cumsum([0, *(part.shape[1] for part in parts)])
+    joined = np.zeros((max(map(len, parts)), bounds[-1]))
+    for part, (a, b) in zip(parts, itertools.pairwise(bounds)):
+        joined[: len(part), a:b] = part
+    return joined

@@ -44,6 +44,12 @@ class Patchwork(Distribution):
         self._pieces = (mask, marked), (~mask, rest)
         self.support, self.discrete = marked.support, marked.discrete
 
+    @classmethod
+    def of(cls, mask: Array, *makers: Callable[[Array], Distribution]) -> Distribution:
+        """Each of the two makers is given its rows' mask, unless it has none."""
+        laws = [make(keep) for make, keep in zip(makers, (mask, ~mask)) if keep.any()]
+        return cls(mask, *laws) if len(laws) > 1 else laws[0]
+
     def _joined(self, value: Callable[[Array, Distribution], Array]) -> Array:
         joined = np.empty(len(self._pieces[0][0]))
         for mask, law in self._pieces:

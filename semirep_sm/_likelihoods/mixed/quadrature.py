@@ -9,6 +9,8 @@ from ..._numeric import Array
 
 #: Nodes in each dimension, tried in turn until the estimates stop moving; by dimension.
 LADDERS = {1: (7, 11, 17, 27, 45, 75), 2: (5, 7, 11, 17), 3: (5, 7, 9)}
+#: The same at each of two nested levels.
+NESTED_LADDER = (5, 7, 11, 17, 27, 45)
 
 
 @cache

@@ -1,131 +1,279 @@
-"""Correlated normal random effects: their parametrisation, and the Gaussian closed form."""
+"""Normal random effects at one level or two, as the covariance of a Gaussian response."""
 
 import copy
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from ..._errors import InputError
-from ..._numeric import Array, stacked_cholesky, stacked_solve
+from ..._numeric import Array, differences, jacobian
 from ..._rows import Rows
 from ..information import Information
 from ..structure import Deviance, Structure
+from .least_squares import Reduction, Solution
+from .levels import Level, nesting
+from .serial import SerialErrors
+
+_STEP = 1e-4
 
 
 class RandomEffects(Structure):
-    """``R = I + ZΛΛᵀZᵀ``, with Λ lower triangular and the columns of Z made orthonormal.
+    """``R = E + Σ ZΛΛᵀZᵀ`` over the levels, where E is the identity or, if ``serial``, AR(1).
 
-    The entries of Λ are unconstrained, so a variance of zero is an interior maximum.
+    ``names`` are the columns of ``rows.re_exog``, the outer level's first. ``blocks`` gives each
+    level's label, and the sizes of its independent sets of effects. The parameters are the
+    entries of each Λ, and then E's.
     """
 
-    name = "random effects"
     shapes_variance = True
 
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names = names
-        self.entries = np.tril_indices(len(names))
-        self.whitening = np.eye(len(names))
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        blocks: dict[str, tuple[int, ...]] | None = None,
+        serial: bool = False,
+    ) -> None:
+        self.levels, first = [], 0
+        for label, sizes in (blocks or {"cluster": (len(names),)}).items():
+            self.levels.append(Level(label, names[first : first + sum(sizes)], sizes, first))
+            first += sum(sizes)
+        self.nested = len(self.levels) > 1
+        self.n_entries = sum(level.n_params for level in self.levels)
+        self.serial = SerialErrors() if serial else None
+        self.name = "nested " * self.nested + "random effects" + ", ar1" * serial
 
     def prepare(self, population: Rows) -> Self:
-        prepared, z = copy.copy(self), population.required("re_exog")
-        root = np.transpose(np.linalg.qr(z.T, mode="r")) / np.sqrt(len(population))
-        size = np.abs(np.diag(root))
-        if len(size) < len(z) or np.any(size <= 1e-10 * np.sqrt(np.mean(z**2, axis=1))):
+        if self.nested and nesting(population)[1].largest == 1:
+            outer, inner = (level.label for level in self.levels)
             raise InputError(
-                f"The random effects {', '.join(self.names)} are collinear. "
-                "Remove one from re_formula."
+                f"No {outer} has more than one {inner}, so their random effects cannot be told "
+                "apart. Keep one of the two levels."
             )
-        prepared.whitening = np.linalg.inv(root * np.sign(np.diag(root)))
+        prepared = copy.copy(self)
+        prepared.levels = [level.prepare(population) for level in self.levels]
+        prepared.serial = self.serial and self.serial.prepare(self._series(population))
         return prepared
 
-    def columns(self, rows: Rows) -> Array:
-        """The orthonormal version of Z, ``(effects, rows)``."""
-        if "effects" not in rows.cache:
-            rows.cache["effects"] = self.whitening @ rows.required("re_exog")
-        return rows.cache["effects"]
-
-    def factor(self, params: Array) -> Array:
-        factor = np.zeros_like(self.whitening)
-        factor[self.entries] = params
-        return factor
-
-    def loadings(self, rows: Rows, params: Array) -> Array:
-        """``ΛᵀZᵀ``: what multiplies standard normal effects in each row."""
-        return self.factor(params).T @ self.columns(rows)
-
-    def original_scale(self, params: Array, standard: Array) -> dict[str, Array]:
-        """The effects on the user's columns, from standard normal ones."""
-        return dict(zip(self.names, self.whitening.T @ self.factor(params) @ standard))
+    def by_level(self, params: Array) -> Iterator[tuple[Level, Array]]:
+        """Each level with its own parameters, outermost first."""
+        first = 0
+        for level in self.levels:
+            yield level, params[first : first + level.n_params]
+            first += level.n_params
 
     def start(self, rows: Rows, resid: Array) -> Array:
-        return np.diag([0.8] + [0.3] * (len(self.names) - 1))[self.entries]
+        entries = np.concatenate([level.start() for level in self.levels])
+        reduction = self._reduction(rows, None)
+        coordinates, beyond = reduction.project(resid)
+        spare = len(rows) - np.count_nonzero(np.diagonal(reduction.triangle))
+        if spare and beyond.sum() > 0:
+            # With little noise the entries are far above 1.
+            entries *= max(np.sqrt(np.mean(resid**2) * spare / beyond.sum()) / 2, 1)
+        if self.serial is None:
+            return entries
+        if spare and beyond.sum() > 0:
+            resid = resid - (reduction.units.expand(coordinates) * reduction.basis).sum(0)
+        return np.append(entries, self.serial.start(self._series(rows), resid))
 
     def constrain(self, free: Array) -> Array:
-        return free
+        if self.serial is None:
+            return free
+        return np.append(free[:-1], self.serial.constrain(free[-1:]))
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
-        factor = self.whitening.T @ self.factor(params)
-        covariance, names = scale * factor @ factor.T, self.names
-        return {
-            f"var({names[j]})" if j == k else f"cov({names[k]}, {names[j]})": covariance[j, k]
-            for j, k in zip(*self.entries)
-        }
+        report: dict[str, float] = {}
+        for level, own in self.by_level(params):
+            report |= level.report(own, scale, labelled=self.nested)
+        return report | (self.serial.report(params[-1:], scale) if self.serial else {})
 
     def notes(self, params: Array) -> list[str]:
-        if np.linalg.svd(self.factor(params), compute_uv=False)[-1] > 1e-3:
-            return []
-        what = "variance is zero" if len(self.names) == 1 else "covariance is singular"
-        return [f"The estimated random-effect {what}; the fit is that of the simpler model."]
+        return self.remarks(params, None if self.serial else 1.0)
+
+    def remarks(self, params: Array, noise: float | None, scale: str = "") -> list[str]:
+        """Variances at zero; and intraclass correlations, given the variance of the ``noise``."""
+        notes = [
+            f"The estimated random-effect {'variance' if level.dimension == 1 else 'covariance'}"
+            f"{f' of {level.label}' * self.nested} is "
+            f"{'zero' if level.dimension == 1 else 'singular'}; the fit is that of the simpler "
+            "model."
+            for level, own in self.by_level(params)
+            if level.is_singular(own)
+        ]
+        if noise is None or not all(level.intercept_only for level in self.levels):
+            return notes
+        shared = np.cumsum(params[: self.n_entries] ** 2)
+        parts = (
+            f"{variance / (shared[-1] + noise):.3f} for two rows of one {level.label}"
+            for level, variance in zip(self.levels, shared)
+        )
+        return [f"Intraclass correlation{scale}: {'; '.join(parts)}.", *notes]
 
     def spread(self, rows: Rows, params: Array) -> Array | float:
         """The variance that the effects add to each row's predictor."""
-        loadings = self.loadings(rows, params)
-        if self.names == ("Intercept",):
-            return float(loadings[0, 0] ** 2)
-        return (loadings**2).sum(0)
+        return sum(level.spread(rows, own) for level, own in self.by_level(params))
 
     def variance(self, rows: Rows, params: Array) -> Array | float:
         return 1 + self.spread(rows, params)
 
-    def _root(self, rows: Rows, params: Array) -> Array:
-        """The Cholesky factor of ``I + ΛᵀZᵀZΛ`` in each cluster."""
-        if "effect_products" not in rows.cache:
-            z = self.columns(rows)
-            rows.cache["effect_products"] = rows.clusters.sum(z[:, None] * z)
-        factor, products = self.factor(params), rows.cache["effect_products"]
-        inner = np.kron(factor, factor).T @ products.reshape(factor.size, -1)
-        return stacked_cholesky(inner.reshape(products.shape) + np.eye(len(factor))[:, :, None])
+    def _series(self, rows: Rows) -> Rows:
+        """The rows with the innermost groups, within which errors are serial, as clusters."""
+        if not self.nested:
+            return rows
+        if "series" not in rows.cache:
+            rows.cache["series"] = replace(rows, clusters=nesting(rows)[0], weights=None)
+        return rows.cache["series"]
+
+    def _columns(self, rows: Rows) -> Array:
+        return np.concatenate([level.columns(rows) for level in reversed(self.levels)])
+
+    def _whiten(self, rows: Rows, rho: float | None, values: Array) -> Array:
+        if self.serial is None or rho is None:
+            return values
+        return self.serial.whiten(self._series(rows), np.array([rho]), values)
+
+    def _rho(self, params: Array) -> float | None:
+        return None if self.serial is None else float(params[-1])
+
+    def _reduction(self, rows: Rows, rho: float | None) -> Reduction:
+        if rho is None and "reduction" in rows.cache:
+            return rows.cache["reduction"]
+        columns = self._whiten(rows, rho, self._columns(rows))
+        reduction = Reduction.of(self.levels[-1].groups(rows), columns)
+        if rho is None:
+            rows.cache["reduction"] = reduction
+        return reduction
+
+    def _solve(self, rows: Rows, params: Array, reduction: Reduction, resid: Array) -> Solution:
+        """``resid`` is in the coordinates of the reduction."""
+        factors = [level.factor(own) for level, own in self.by_level(params)][::-1]
+        return Solution(reduction, factors, resid, nesting(rows)[1] if self.nested else None)
 
     def precision(self, rows: Rows, params: Array) -> Information:
-        root = rows.clusters.expand(self._root(rows, params))
-        loadings = stacked_solve(root, self.loadings(rows, params))
-        return Information.of_low_rank(np.ones(len(rows)), rows.clusters, loadings)
+        reduction = self._reduction(rows, self._rho(params))
+        parts = self._solve(
+            rows, params, reduction, np.zeros_like(reduction.triangle[0])
+        ).low_rank()
+        base = Information(np.ones(len(rows)))
+        if self.serial is not None:
+            series = self._series(rows)
+            base = self.serial.precision(series, params[-1:])
+            parts = [self.serial.whiten_transposed(series, params[-1:], part) for part in parts]
+        spread = [level.groups(rows).spread(part) for level, part in zip(self.levels, parts)]
+        if self.nested:
+            return replace(base, low_rank=sparse.vstack(spread, "csr"))
+        return replace(base, low_rank=spread[0], rank=len(parts[0]))
 
     def deviance(self, rows: Rows, resid: Array) -> Deviance:
-        sums = rows.clusters.sum(self.columns(rows) * resid)
-        squares = rows.clusters.sum(resid**2)
+        @functools.lru_cache(3)
+        def reduced(rho: float | None) -> tuple[Reduction, Array, Array, Array]:
+            reduction, logdet = self._reduction(rows, rho), np.zeros(1)
+            if self.serial is not None:
+                logdet = rows.clusters.sum(self.serial.logdet(self._series(rows), np.array([rho])))
+            return reduction, *reduction.project(self._whiten(rows, rho, resid)), logdet
 
         def at(params: Array) -> Array:
-            root = self._root(rows, params)
-            explained = (stacked_solve(root, self.factor(params).T @ sums) ** 2).sum(0)
-            return np.stack([2 * np.log(np.diagonal(root)).sum(1), squares - explained])
+            reduction, coordinates, beyond, logdet = reduced(self._rho(params))
+            deviance = self._solve(rows, params, reduction, coordinates).deviance(beyond)
+            deviance[0] += logdet
+            return deviance
 
         return at
 
+    def _directions(self, free: Array) -> Array:
+        """Steps of a fixed size would be lost in rounding once Λ is large."""
+        if not np.abs(free[: self.n_entries]).max() > 3:
+            return np.eye(len(free))
+        own = [level.directions(entries) for level, entries in self.by_level(free)]
+        return block_diag(*own, np.eye(len(free) - self.n_entries))
+
+    def step_length(self, free: Array, step: Array) -> float:
+        return float(np.abs(np.linalg.solve(self._directions(free), step)).max())
+
+    def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
+        total = self.total_deviance(rows, resid)
+
+        def at(free: Array) -> tuple[Array, ...]:
+            directions = self._directions(free)
+            value, gradient, hessian = differences(
+                lambda move: total(self.constrain(free + directions @ move)),
+                np.full(len(free), _STEP),
+            )
+            back = np.linalg.inv(directions).T
+            return value, back @ gradient, np.tensordot(back, back @ hessian, 1)
+
+        return at
+
+    def gradients(self, rows: Rows, resid: Array, free: Array) -> Array:
+        deviance, directions = self.deviance(rows, resid), self._directions(free)
+        slopes = jacobian(
+            lambda move: deviance(self.constrain(free + directions @ move)), 0 * free, _STEP
+        )
+        return (slopes @ np.linalg.inv(directions)).T.reshape(len(free), 2, rows.clusters.n)
+
+    def named(self, params: Array, standard: list[Array]) -> dict[str, Array]:
+        """The effects on the user's columns, from each level's standard normal ones.
+
+        With two levels the names end in `` | label``, and each has a value for each of its groups.
+        """
+        return {
+            name + f" | {level.label}" * self.nested: effect
+            for (level, own), values in zip(self.by_level(params), standard)
+            for name, effect in level.original_scale(own, values).items()
+        }
+
     def predict(self, rows: Rows, resid: Array, params: Array) -> dict[str, Array]:
         """Best linear unbiased predictions."""
-        root = self._root(rows, params)
-        half = stacked_solve(root, rows.clusters.sum(self.loadings(rows, params) * resid))
-        return self.original_scale(params, stacked_solve(root, half, transposed=True))
+        reduction = self._reduction(rows, self._rho(params))
+        coordinates = reduction.project(self._whiten(rows, self._rho(params), resid))[0]
+        modes = self._solve(rows, params, reduction, coordinates).modes()
+        return self.named(params, modes)
+
+    def conditional(
+        self, rows: Rows, resid: Array, params: Array, given: Array
+    ) -> tuple[Array, Array]:
+        """Through the posterior of the effects; given those, the errors are as E has them."""
+        values = np.vstack([self._columns(rows), resid]) * given
+        loadings = [level.loadings(rows, own) for level, own in self.by_level(params)]
+        mean, variance = np.zeros(len(rows)), np.ones(len(rows))
+        if self.serial is not None and given.any():
+            serial, series, rho = self.serial, self._series(rows), params[-1:]
+            values[:, given] = serial.whiten(series.where(given)[0], rho, values[:, given])
+            mean, variance = serial.conditional(series, resid, rho, given)
+            for column in (column for own in loadings for column in own):
+                column -= serial.conditional(series, column * given, rho, given)[0]
+        reduction = Reduction.of(self.levels[-1].groups(rows), values[:-1])
+        solution = self._solve(rows, params, reduction, reduction.project(values[-1])[0])
+        shift, spread = solution.moments(loadings, rows.clusters)
+        return mean + shift, variance + spread
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
-        loadings = self.loadings(rows, params)[:, index]
-        return np.einsum("aij,aik->ijk", loadings, loadings) + np.eye(index.shape[1])
+        total = np.eye(index.shape[1])
+        if self.serial is not None:
+            total = self.serial.blocks(rows, index, params[-1:])
+        for level, own in reversed(list(self.by_level(params))):
+            loadings = level.loadings(rows, own)[:, index]
+            total = total + np.einsum("aij,aik->ijk", loadings, loadings)
+            if level.first:
+                codes = level.groups(rows).codes[index]
+                total *= codes[:, :, None] == codes[:, None, :]
+        return total
 
     def draw(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         """What newly drawn effects add to each row's predictor."""
-        standard = rng.standard_normal((len(self.names), rows.clusters.n))
-        return (self.loadings(rows, params) * rows.clusters.expand(standard)).sum(0)
+        total = np.zeros(len(rows))
+        for level, own in self.by_level(params):
+            groups = level.groups(rows)
+            standard = rng.standard_normal((level.dimension, groups.n))
+            total += (level.loadings(rows, own) * groups.expand(standard)).sum(0)
+        return total
 
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
-        return self.draw(rows, params, rng) + rng.standard_normal(len(rows))
+        effects = self.draw(rows, params, rng)
+        if self.serial is None:
+            return effects + rng.standard_normal(len(rows))
+        return effects + self.serial.sample(self._series(rows), params[-1:], rng)
