@@ -99,5 +99,9 @@ class ScaleTerms:
         """``(columns, rows)`` for other values of the variables."""
         return self._joined(self._terms.matrix(frame), frame)
 
+    def unknown(self, n_rows: int) -> Array:
+        """The columns for rows whose spread is not asked for."""
+        return np.full((len(self.names), n_rows), np.nan)
+
     def _joined(self, parametric: Array, frame: pd.DataFrame) -> Array:
         return np.vstack([parametric[self._kept], *(s.matrix(frame) for s in self._splines)])
