@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._likelihoods.information import Information
-from .._numeric import Array, Sparse, row_blocks
+from .._numeric import Array, Selection, Sparse, row_blocks
 from .._rows import Rows
 from .curves import Curves
 
@@ -61,11 +61,11 @@ class ModelMatrix:
         dense = np.reshape([clusters.inner(x, values) for x in self.exog], (-1, clusters.n))
         return dense, self.curves.by_cluster(values)
 
-    def within_clusters(self, chosen: Array, coefs: Array) -> Array:
-        """``Cᵢ coefs[k]`` in cluster ``i = chosen[k]``, and zero in every other."""
+    def within_clusters(self, chosen: Array, coefs: Array, which: Selection = slice(None)) -> Array:
+        """``Cᵢ coefs[which[k]]`` in cluster ``i = chosen[k]``, and zero in every other."""
         clusters, curves, p = self.rows.clusters, self.curves, self.n_columns
-        slot = np.full(clusters.n, len(chosen))
-        slot[chosen] = np.arange(len(chosen))
+        slot = np.full(clusters.n, len(coefs))
+        slot[chosen] = np.arange(len(coefs))[which]
         coefs = np.vstack([coefs, np.zeros(coefs.shape[1])])
         knots = curves.interpolation.indices.reshape(-1, 2)
         values = coefs.take((slot[curves.cluster] * coefs.shape[1] + p)[:, None] + knots)

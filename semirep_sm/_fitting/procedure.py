@@ -129,7 +129,7 @@ def _undersmoothed(
     problem: Problem, bandwidths: Sequence[float], free: Sequence[int]
 ) -> tuple[Problem, list[float]]:
     """Narrower windows, and an anchored level: its slip is most of a summary's bias."""
-    factor = undersmoothing(problem.rows.clusters.n)
+    factor = undersmoothing(problem.rows.independent.n)
     anchored = tuple(j in free or before for j, before in enumerate(problem.anchored))
     narrower = [h * factor if j in free else h for j, h in enumerate(bandwidths)]
     return replace(problem, anchored=anchored, for_summaries=bool(free)), narrower
