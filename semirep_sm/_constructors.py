@@ -27,6 +27,7 @@ def gls(
     cluster: Any = None,
     survey: Survey | None = None,
     subset: Any = None,
+    scale_formula: str | None = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -61,6 +62,9 @@ def gls(
         A sampling design, with its weights, primary units and strata.
     subset : str, Series or array of bool, optional
         The subpopulation to fit and describe. A survey's design stays whole.
+    scale_formula : str, optional
+        Terms of the errors' log standard deviation, such as ``"C(visit)"`` or ``"sex + s(age)"``.
+        Here ``s(z)`` is a natural spline with five knots, level beyond the data.
     offset, exposure : str, Series or array, optional
         The offset, and the log of the exposure, are added to the linear predictor.
     weights : str, Series or array, optional
@@ -83,7 +87,7 @@ def gls(
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
     roles |= {"cluster": cluster, "survey": survey, "subset": subset}
-    return build_model(recipe, formula, data, roles, missing, formula_engine)
+    return build_model(recipe, formula, data, roles, missing, formula_engine, None, scale_formula)
 
 
 @checked_call
@@ -99,6 +103,7 @@ def gee(
     cluster: Any = None,
     survey: Survey | None = None,
     subset: Any = None,
+    scale_formula: str | None = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -114,6 +119,8 @@ def gee(
         Tweedie, with any of its links. Give binomial counts as ``cbind(successes, failures)``.
     cov_struct : str or statsmodels cov_struct
         The working correlation, estimated by moments; the choices are those of `gls`.
+    scale_formula : str, optional
+        As in `gls`, for the root of the scale; not for a Binomial, Poisson or NegativeBinomial.
     formula, data, groups, time, subgroups, cluster, survey, subset, offset, exposure, weights
         As in `gls`.
     missing, formula_engine
@@ -129,7 +136,7 @@ def gee(
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
     roles |= {"cluster": cluster, "survey": survey, "subset": subset}
-    return build_model(recipe, formula, data, roles, missing, formula_engine)
+    return build_model(recipe, formula, data, roles, missing, formula_engine, None, scale_formula)
 
 
 @checked_call
@@ -145,6 +152,7 @@ def glmm(
     cluster: Any = None,
     survey: Survey | None = None,
     subset: Any = None,
+    scale_formula: str | None = None,
     offset: Any = None,
     exposure: Any = None,
     weights: Any = None,
@@ -166,6 +174,8 @@ def glmm(
     n_quad : int, optional
         Adaptive Gauss–Hermite nodes in each dimension. By default they are raised until the
         estimates stop moving.
+    scale_formula : str, optional
+        As in `gls`, for a Gaussian response. It scales the errors, and not the random effects.
     formula, data, groups, time, cluster, survey, subset, offset, exposure, weights
         As in `gls`.
     missing, formula_engine
@@ -184,7 +194,9 @@ def glmm(
         "weights": weights,
     }
     roles |= {"cluster": cluster, "survey": survey, "subset": subset}
-    return build_model(recipe, formula, data, roles, missing, formula_engine, re_formula or "1")
+    return build_model(
+        recipe, formula, data, roles, missing, formula_engine, re_formula or "1", scale_formula
+    )
 
 
 @checked_call

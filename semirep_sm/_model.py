@@ -57,7 +57,10 @@ class SemiparametricModel:
         if needs == "time":
             design.check_distinct_times()
         self._recipe = recipe
-        likelihood = recipe.build(design.re_terms.names if design.re_terms else ())
+        likelihood = recipe.build(
+            design.re_terms.names if design.re_terms else (),
+            design.scale_terms.names if design.scale_terms else (),
+        )
         self._check_response(likelihood)
         self._likelihood = likelihood.prepare(design.population, design.layout.n_linear)
         self.formula = specification.formula
@@ -246,9 +249,11 @@ def build_model(
     missing: str,
     engine: str,
     re_formula: str | None = None,
+    scale_formula: str | None = None,
 ) -> SemiparametricModel:
     rest = {
         "re_formula": re_formula,
+        "scale_formula": scale_formula,
         "missing": missing,
         "engine": engine,
         "context": caller_variables(),

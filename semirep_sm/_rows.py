@@ -107,7 +107,17 @@ class Strata:
     adjust_lonely: bool  #: whether a stratum's only unit is measured from the overall mean
 
 
-_PER_ROW = ("position", "y", "trials", "offset", "time", "subgroups", "exog", "re_exog")
+_PER_ROW = (
+    "position",
+    "y",
+    "trials",
+    "offset",
+    "time",
+    "subgroups",
+    "exog",
+    "re_exog",
+    "scale_exog",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +137,7 @@ class Rows:
     time: Array | None = None
     subgroups: Array | None = None
     re_exog: Array | None = None  #: ``(effects, rows)``
+    scale_exog: Array | None = None  #: ``(columns of scale_formula, rows)``
     weights: Array | None = None  #: one for each cluster
     #: Each cluster's sampling unit, if the clusters are not themselves independent.
     sampling_units: Array | None = None

@@ -18,6 +18,7 @@ from .formula.engines import ENGINES, Expression, Scope, Terms
 from .formula.response import Response
 from .formula.smooths import arrange, build_smooths, check_overlap, with_main_effects
 from .sampling import Sampling, outside_subset
+from .scale_terms import ScaleTerms, parse_scale
 from .specification import Specification, array_column
 
 
@@ -30,9 +31,11 @@ class Design:
         check_choice("formula_engine", spec.engine, ENGINES)
         formula = syntax.parse(spec.formula)
         effects = "" if spec.re_formula is None else syntax.one_sided(spec.re_formula, "re_formula")
+        spread = None if spec.scale_formula is None else parse_scale(spec.scale_formula)
         scope = Scope(spec.engine, spec.data, spec.context)
         left = scope.variables(" + ".join(formula.response))
         right = scope.variables(f"{formula.right_side} + {effects}")
+        right += scope.variables(spread.right_side) if spread else []
         for name, values in scope.arrays.items():
             spec.data[name] = aligned(values, spec.data.index, name).array
         self.specification = replace(spec, context=scope.captured)
@@ -46,6 +49,7 @@ class Design:
         self.response = Response.read(formula.response, self.table, scope)
         self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)
         self.re_terms = scope.engine(effects, frame, scope) if effects else None
+        self.scale_terms = spread and ScaleTerms(spread, frame, scope, ~np.isnan(self.response.y))
         self.smooths = build_smooths(formula.smooths, frame, scope)
         self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
 
@@ -119,6 +123,7 @@ class Design:
             time=pick(time),
             subgroups=pick(subgroups),
             re_exog=pick(self.re_terms and self.re_terms.learnt_matrix()),
+            scale_exog=pick(self.scale_terms and self.scale_terms.learnt_matrix()),
             weights=weights,
             # Of two crossed kinds of unit, the scarcer limits what the data can tell.
             sampling_units=min(self.units.values(), key=np.max, default=None),
@@ -169,6 +174,12 @@ class Design:
 
     @cached_property
     def predictors(self) -> list[str]:
+        """The columns that a response's distribution depends on."""
+        spread = self.scale_terms.variables if self.scale_terms else []
+        return list(dict.fromkeys(self._mean_predictors + spread))
+
+    @cached_property
+    def _mean_predictors(self) -> list[str]:
         """The columns that the linear predictor and the random effects depend on."""
         parts: list[Any] = [self.terms, *self.smooths, *self._offsets, self.re_terms]
         names = [name for part in parts if part is not None for name in part.variables]
@@ -225,6 +236,7 @@ class Design:
             by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
             offset=pick(self._offset(frame)) if moves_offset else rows.offset,
             re_exog=matrix(self.re_terms, rows.re_exog),
+            scale_exog=matrix(self.scale_terms, rows.scale_exog),
         )
 
     def new_rows(self, data: pd.DataFrame, **given: Any) -> tuple[Rows, Array]:
@@ -238,7 +250,7 @@ class Design:
                 frame[roles[role]] = aligned(full, data.index, role)
             elif roles.get(role) == array_column(role):
                 raise InputError(f"The model was given its {role} as an array; pass {role}= too.")
-        frame, places = self.table.read_new(frame, self.predictors)
+        frame, places = self.table.read_new(frame, self._mean_predictors)
         rows = Rows(
             Clusters(np.ones(len(frame), dtype=int)),
             frame,
@@ -248,6 +260,8 @@ class Design:
             by=tuple(smooth.multiplier(frame) for smooth in self.smooths),
             offset=self._offset(frame),
             re_exog=self.re_terms.matrix(frame) if self.re_terms else None,
+            # A prediction is of the mean, so the new data need not say what the spread is.
+            scale_exog=self.scale_terms.unknown(len(frame)) if self.scale_terms else None,
             y=np.full(len(frame), np.nan),
             trials=None if self.response.trials is None else np.full(len(frame), np.nan),
         )

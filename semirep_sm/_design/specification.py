@@ -37,6 +37,7 @@ class Specification:
     #: The column for each of subset, cluster, second_cluster, psu, strata and fpc in use.
     sampling: dict[str, str] = field(default_factory=dict)
     lonely: str | None = None  #: None unless there is a survey
+    scale_formula: str | None = None
 
     @classmethod
     def gather(cls, formula: str, data: Any, roles: dict[str, Any], **rest: Any) -> "Specification":

@@ -100,9 +100,9 @@ class Settings:
 
 
 def _inputs(rows: Rows) -> list[Array]:
-    """Every column that the predictor and the random effects are computed from."""
-    effects = () if rows.re_exog is None else rows.re_exog
-    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *effects) if c is not None]
+    """Every column that the predictor, the random effects and the scale are computed from."""
+    more = [c for part in (rows.re_exog, rows.scale_exog) if part is not None for c in part]
+    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *more) if c is not None]
 
 
 class Subgroups:

@@ -51,12 +51,14 @@ class LikelihoodChoice:
             )
         return replace(self, correlation=Independence())
 
-    def build(self, effects: tuple[str, ...]) -> Contract:
-        """``effects`` names the columns of the random effects."""
+    def build(self, effects: tuple[str, ...], scale_terms: tuple[str, ...] = ()) -> Contract:
+        """The arguments name the columns of the random effects and of ``scale_formula``."""
         if self.own is not None:
             return self.own._contract() or UserLikelihood(self.own)
         if self.correlation is not None:
-            return GEE(self.family, self.correlation) if self.family else Gaussian(self.correlation)
+            if self.family is None:
+                return Gaussian(self.correlation, scale_terms)
+            return GEE(self.family, self.correlation, scale_terms)
         assert self.family is not None
         if not effects:
             raise InputError("re_formula has no terms. For no random effects use srm.gee.")
@@ -66,7 +68,12 @@ class LikelihoodChoice:
         most = _limits.GAUSSIAN_EFFECTS if self.family.is_linear else _limits.QUADRATURE_EFFECTS
         _limits.enforce(len(effects), most, "The number of random effects", "Simplify re_formula.")
         if self.family.is_linear:
-            return Gaussian(RandomEffects(effects))
+            return Gaussian(RandomEffects(effects), scale_terms)
+        if scale_terms:
+            raise InputError(
+                f"In srm.glmm, scale_formula needs the Gaussian family with the identity link, not "
+                f"{self.family}. Leave it out, or use srm.gee."
+            )
         return GLMM(self.family, RandomEffects(effects), self.n_quad)
 
     def to_record(self) -> dict[str, Any]:
