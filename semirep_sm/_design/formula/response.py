@@ -1,6 +1,8 @@
 """The left-hand side: numbers, a two-level label, or successes and failures."""
 
-from dataclasses import dataclass
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,14 @@ class Response:
     y: Array  #: NaN where missing; a proportion if there are trials
     trials: Array | None = None
     event: str | None = None  #: the label that counts as 1
+    levels: tuple[Any, ...] = ()  #: of an ordered categorical with more than two
+
+    @property
+    def coding(self) -> list[tuple[float, Any]]:
+        """Each ordered level's number: from 0, unless the levels are consecutive numbers."""
+        whole = all(isinstance(level, numbers.Real) and level % 1 == 0 for level in self.levels)
+        first = self.levels[0] if self.levels and whole and set(np.diff(self.levels)) == {1} else 0
+        return list(enumerate(self.levels, int(first)))
 
     @classmethod
     def read(cls, parts: tuple[str, ...], table: Table, scope: Scope) -> "Response":
@@ -39,6 +49,10 @@ class Response:
     @classmethod
     def _labels(cls, name: str, column: pd.Series) -> "Response":
         levels = list(column.cat.categories)
+        codes = column.cat.codes.to_numpy()
+        if len(levels) > 2 and column.cat.ordered:
+            ordinal = cls(name, np.where(codes < 0, np.nan, codes), levels=tuple(levels))
+            return replace(ordinal, y=ordinal.y + ordinal.coding[0][0])
         if len(levels) != 2:
             raise InputError(
                 f"The response {name!r} must be numeric or have two levels, but has "
@@ -47,7 +61,6 @@ class Response:
             )
         # As in R the second level is the event, unless only the first one sounds like it.
         event = int([str(level).strip().lower() in _EVENTS for level in levels] != [True, False])
-        codes = column.cat.codes.to_numpy()
         return cls(name, np.where(codes < 0, np.nan, codes == event), event=str(levels[event]))
 
     @classmethod
