@@ -60,6 +60,12 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return column
 
 
+def without_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows numbered from 0, with each named level of the index as a column."""
+    levels = [name for name in frame.index.names if isinstance(name, str) and name not in frame]
+    return (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+
+
 def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
     """A Series or array that the user gave beside the data, in the data's row order."""
     if isinstance(values, pd.Series) and not values.index.equals(index):
@@ -116,7 +122,7 @@ class Column:
     @classmethod
     def learn(cls, name: str, column: pd.Series, categorical: bool = False) -> "Column":
         """``categorical`` says that the formula asks for categories."""
-        kind = _native_kind(name, column)
+        kind = native_kind(name, column)
         if kind is not None and not categorical:
             return cls(name, kind, zone=getattr(column.dtype, "tz", None))
         codes, labels = factorise(column)
@@ -150,7 +156,7 @@ class Column:
         return values
 
     def _numbers(self, column: pd.Series) -> Array:
-        kind = _native_kind(self.name, column)
+        kind = native_kind(self.name, column)
         if kind in ("number", "bool"):
             if isinstance(column.dtype, np.dtype) and column.dtype != object:
                 return column.to_numpy(dtype=float)
@@ -164,7 +170,7 @@ class Column:
 
     def _times(self, column: pd.Series) -> Array:
         try:
-            if _native_kind(self.name, column) == "number" and column.notna().any():
+            if native_kind(self.name, column) == "number" and column.notna().any():
                 raise ValueError("it holds numbers")
             if isinstance(column.dtype, pd.PeriodDtype):
                 column = column.dt.to_timestamp()
@@ -203,7 +209,7 @@ class Column:
         return spans if self.kind == "duration" else pd.Timestamp(0, tz=self.zone) + spans
 
 
-def _native_kind(name: str, column: pd.Series) -> str | None:
+def native_kind(name: str, column: pd.Series) -> str | None:
     """The kind that the column's own type implies; None for text and categories."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):

@@ -14,6 +14,7 @@ from ..formula.syntax import Name
 from ..specification import Specification
 from . import text
 from .columns import Column, factorise, get_column
+from .timeline import Timeline
 
 _LABEL_ROLES = ("groups", "subgroups")
 
@@ -30,7 +31,7 @@ class Table:
     ) -> None:
         """``outside`` marks the rows that ``subset`` leaves out."""
         self._data, self.roles = data, roles = spec.data, spec.roles
-        numeric = [roles[role] for role in roles if role not in _LABEL_ROLES]
+        numeric = [roles[role] for role in roles if role not in (*_LABEL_ROLES, "time")]
         covariates = list(dict.fromkeys([name.text for name in terms] + numeric))
         categorical = {name.text for name in response + terms if name.categorical}
         self.columns: dict[str, Column] = {}
@@ -45,9 +46,16 @@ class Table:
 
         gaps = {name: pd.isna(column) for name, column in values.items()}
         gaps |= {roles[role]: codes < 0 for role, (codes, _) in labels.items()}
+        needed = covariates + [roles[role] for role in labels]
+        #: What the times mean; None without ``time``. `role` gives each row's as a number.
+        self.timeline: Timeline | None = None
+        if "time" in roles:
+            self.timeline, times = Timeline.read(roles["time"], data[roles["time"]])
+            gaps[roles["time"]] = np.isnan(times)
+            needed.append(roles["time"])
         if outside is not None:
             gaps = {name: gap & ~outside for name, gap in gaps.items()}
-        drop = self._dropped(gaps, covariates + [roles[role] for role in labels], spec.missing)
+        drop = self._dropped(gaps, needed, spec.missing)
         if "weights" in roles:
             drop |= values[roles["weights"]] == 0
         self.n_outside = 0 if outside is None else int(outside.sum())
@@ -61,6 +69,8 @@ class Table:
         self.kept: Any = np.flatnonzero(~drop) if drop.any() else slice(None)
         #: The codes and labels of the groups and subgroups.
         self.labels = {role: (codes[self.kept], found) for role, (codes, found) in labels.items()}
+
+        self._times = times[self.kept] if self.timeline else None
 
         self.frame = data.iloc[self.kept].reset_index(drop=True)
         for name, column in values.items():
@@ -118,6 +128,8 @@ class Table:
         """The numbers in a role's column, or None if the role is not in use."""
         if role not in self.roles:
             return None
+        if role == "time":
+            return self._times
         name = self.roles[role]
         try:
             values = frame[name].to_numpy(dtype=float)

@@ -42,7 +42,10 @@ _RESERVED = ("C", "I", "Q", "pos")
 class Scope:
     """Resolves a formula's names: columns first, then the caller's variables, then ours."""
 
-    def __init__(self, engine: str, frame: pd.DataFrame, outside: Mapping[str, Any]) -> None:
+    def __init__(
+        self, engine: str, frame: pd.DataFrame, outside: Mapping[str, Any], rules: int = 2
+    ) -> None:
+        self.rules = rules
         self.engine, self._frame, self._outside = ENGINES[engine], frame, outside
         self._standard = {**vars(builtins), **self.engine.functions(), **_FUNCTIONS}
         #: The caller's objects that the formula uses.

@@ -77,7 +77,7 @@ def _outline(text: str, formula_level: bool = False) -> str:
     return "".join(outline)
 
 
-def _split(text: str, marks: str) -> list[tuple[str, str]]:
+def split(text: str, marks: str) -> list[tuple[str, str]]:
     """Pieces between top-level marks, each with the mark before it."""
     cuts = [place for place, letter in enumerate(_outline(text)) if letter in marks]
     return [
@@ -90,7 +90,7 @@ def arguments(text: str, function: str) -> list[str] | None:
     """The arguments, if the whole text is one call of the function."""
     if not re.fullmatch(rf"{function}\s*\(_*\)", _outline(text)):
         return None
-    return [piece for _, piece in _split(text[text.index("(") + 1 : -1], ",")]
+    return [piece for _, piece in split(text[text.index("(") + 1 : -1], ",")]
 
 
 @dataclass(frozen=True)
@@ -112,11 +112,11 @@ def parse(formula: str) -> Formula:
         raise InputTypeError(
             f"formula must be a string such as 'y ~ x + s(z)', not {type(formula).__name__}."
         )
-    sides = [piece for _, piece in _split(_from_r(formula), "~")]
+    sides = [piece for _, piece in split(_from_r(formula), "~")]
     if len(sides) != 2 or not all(sides):
         raise InputError(f"The formula {formula!r} must read 'response ~ terms', with one '~'.")
     terms, smooths, offsets = "", [], []
-    for place, (sign, term) in enumerate(_split(sides[1], "+-")):
+    for place, (sign, term) in enumerate(split(sides[1], "+-")):
         smooth, offset = arguments(term, "s"), arguments(term, "offset")
         if sign == "-" and (smooth or offset):
             raise InputError(f"{term} cannot be subtracted from a formula. Leave it out instead.")
@@ -128,7 +128,7 @@ def parse(formula: str) -> Formula:
             terms += f" {sign or '+'} {term}"
         elif place:
             raise InputError(f"The formula {formula!r} has a '{sign}' with no term after it.")
-    response = arguments(sides[0], "cbind") or [piece for _, piece in _split(sides[0], "+")]
+    response = arguments(sides[0], "cbind") or [piece for _, piece in split(sides[0], "+")]
     if len(response) > 2 or not all(response):
         raise InputError(f"The response {sides[0]!r} must be one column, or cbind(yes, no).")
     terms = check_terms("1" + terms)
@@ -169,13 +169,11 @@ def _from_r(formula: str) -> str:
 def check_terms(terms: str) -> str:
     """Refuse what a formula engine would misread, or reject without help."""
     outline = _outline(terms, formula_level=True)
-    if match := re.search(r"\(([^()|]*)\|+([^()|]*)\)|\|", outline):
-        if not match[1]:
-            raise InputError("A formula cannot hold '|'. Name the clusters with groups=.")
-        effects, group = (terms[slice(*match.span(k))].strip() for k in (1, 2))
+    if "|" in outline:
         raise InputError(
-            f"({effects}|{group}) is lme4's notation. Leave it out of the formula, and call "
-            f"srm.glmm(formula, data, groups={group!r}, re_formula={effects!r})."
+            f"'|' is out of place in {terms.removeprefix('1 + ')!r}. In a model's formula a random "
+            "effect is a term of its own, as in 'y ~ x + (1 | id)', and fixed effects come last, "
+            "as in 'y ~ x | id'. For a logical or, write I(a | b)."
         )
     if match := re.search(r"([\w.]+(?:\(_*\))?)\s*\*\*\s*([\w.]+)", outline):
         base, power = (terms[slice(*match.span(k))] for k in (1, 2))
