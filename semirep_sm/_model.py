@@ -92,6 +92,13 @@ class SemiparametricModel:
                 f"{response.name} is successes and failures, which need family=sm.families."
                 "Binomial(). For a sum write I(a + b)."
             )
+        if response.levels and self._recipe.kind != "own":
+            raise InputError(
+                f"The response {response.name!r} must be numeric or have two levels, but has "
+                f"{len(response.levels)} ordered ones. Model one split of it, as in "
+                f'"I({response.name} == {response.levels[0]!r}) ~ ...", or fit an ordinal model '
+                "with semirep_sm.ppl.NumPyroLikelihood."
+            )
         if family is not None and response.trials is None:
             family.check_response(rows.y, response.name, whole=likelihood.is_likelihood)
         if "exposure" in self._design.table.roles and family and family.link_name != "log":
@@ -222,7 +229,10 @@ class SemiparametricModel:
                 "The likelihood's variance ignores cluster= and survey=. Use cov_type='robust'."
             )
         given = self._bandwidths(bandwidth)
-        fit, searches = estimate(self._likelihood, design.observed, design.layout, options, given)
+        likelihood = self._likelihood
+        with likelihood.progress("Fitting"):
+            fit, searches = estimate(likelihood, design.observed, design.layout, options, given)
+            fit.likelihood.check_fit(fit.rows, fit.eta, fit.aux)
         warn_unless_converged(fit, "fit")
         results = SemiparametricResults(self, FitState(fit, searches))
         _warn_if_fragile(results._inference)

@@ -72,8 +72,9 @@ def summarise(
     uses_responses = estimator.uses_responses or functional.reads_response
     by_model = analytic and not inference.is_robust and not uses_responses
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
-    for averager in estimand.averagers(fit, inference, analytic):
-        found.add(functional, averager, inference)
+    with fit.likelihood.progress("Summarising"):
+        for averager in estimand.averagers(fit, inference, analytic):
+            found.add(functional, averager, inference)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
 

@@ -91,7 +91,9 @@ class Fit:
 
     @property
     def loglike(self) -> float | None:
-        return self.point.loglike
+        """Without any prior."""
+        loglike = self.point.evaluation.loglike
+        return None if loglike is None else float(loglike.sum())
 
     @property
     def row_information(self) -> Information:

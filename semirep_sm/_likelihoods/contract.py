@@ -6,6 +6,7 @@ script B without β) on whatever working scale suits the likelihood.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,6 +27,8 @@ class AuxTerms:
     score: Array  #: ``(q, clusters)``
     information: Array  #: ``(q, q)``, summed under the sampling weights
     cross: Array | None = None  #: ``−∂²L/∂γ∂η``, ``(q, rows)``; None when orthogonal
+    #: The gradient of a log prior, which belongs to no cluster; ``information`` has its curvature.
+    prior_score: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Evaluation:
     aux_terms: Callable[[], AuxTerms]  #: deferred, since many fits need them only at the end
     misfit: float = 0.0  #: tells an overshooting step where there is no log-likelihood
     memo: Any = None  #: whatever speeds up the next evaluation
+    log_prior: float = 0.0  #: of ``aux``; counted once, whatever the weights
 
     def weighted(self, rows: Rows) -> "Evaluation":
         """With each cluster's share multiplied by its sampling weight."""
@@ -47,7 +51,7 @@ class Evaluation:
         def aux_terms() -> AuxTerms:
             terms = self.aux_terms()
             cross = None if terms.cross is None else terms.cross * rows.row_weights
-            return AuxTerms(terms.score * rows.weights, terms.information, cross)
+            return replace(terms, score=terms.score * rows.weights, cross=cross)
 
         return replace(
             self,
@@ -115,6 +119,14 @@ class Contract(ABC):
     def notes(self, aux: Array) -> list[str]:
         """What a reader should know about these estimates."""
         return []
+
+    def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
+        """Warn, at the end of a fit, of what only this likelihood can have got wrong."""
+        return
+
+    def progress(self, task: str) -> AbstractContextManager[None]:
+        """A context for work with this likelihood, which shows progress if that can be slow."""
+        return nullcontext()
 
     def marginal_aux(self, aux: Array) -> range:
         """The elements of ``aux`` on which the distribution of one response depends."""

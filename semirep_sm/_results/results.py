@@ -276,6 +276,8 @@ class SemiparametricResults(Summarising, Coefficients):
         else:
             facts["QIC"] = f"{self.qic()[0]:.2f}"
         notes = [] if self.converged else ["WARNING: the fit did not converge; do not rely on it."]
+        if codes := [f"{code:g} = {level}" for code, level in design.response.coding]:
+            notes.append(f"{design.response.name} is coded {', '.join(codes)}.")
         if design.response.event is not None:
             notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
         notes += self._sampling_notes()
