@@ -1,6 +1,6 @@
 """The coordinates of a fit: standardised columns, and a grid for each curve."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,25 +9,22 @@ import numpy as np
 
 from .._errors import InputError
 from .._numeric import Array
-from .._rows import Layout, Rows
+from .._rows import CurveForm, Layout, Rows
 from .._smoothing import grid
 from .._smoothing.grid import Grid
-from .._smoothing.local_linear import least_half_widths
 from .curves import Curves, Units
 from .matrix import ModelMatrix
 
 
-def _grid(rows: Rows, units: Units, knots: Array) -> Grid:
+def _grid(rows: Rows, units: Units, knots: Array, form: CurveForm, filled: bool) -> Grid:
     to_knots = grid.interpolation(knots, units.z).T
     sizes = np.diff(units.members.indptr)
     shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
-    # A window of nothing but the lowest or highest response, all zeros say, has no maximum.
     y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
     kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
-    counts = np.stack([to_knots @ kind.astype(float) for kind in kinds])
-    needed = 2.5 + 5 * (1 - counts.sum(1) / len(sizes))
-    widths = least_half_widths(knots, counts, needed)
-    return Grid(knots, shares / shares.sum(), widths, len(sizes))
+    varied = np.stack([to_knots @ kind.astype(float) for kind in kinds])
+    cyclic = form.cycle is not None
+    return Grid(knots, shares / shares.sum(), varied, len(sizes), cyclic, form.k, filled)
 
 
 def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Units]:
@@ -37,14 +34,17 @@ def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Uni
     ]
 
 
-def _knots(name: str, z: Array, size: int | None, n_smooths: int) -> Array:
-    distinct = np.unique(z)
+def _knots(layout: Layout, j: int, z: Array, size: int | None) -> Array:
+    distinct, name, form = np.unique(z), layout.smooths[j], layout.forms[j]
     if len(distinct) < 3:
         raise InputError(
             f"{name} needs at least 3 distinct values among the rows with a response, and "
             f"has {len(distinct)}. Enter the variable as an ordinary term, or leave it out."
         )
-    return grid.choose_knots(distinct, size or grid.default_size(len(distinct), n_smooths))
+    if form.cycle is not None:
+        distinct = np.union1d(distinct, form.cycle)
+    usual = max(grid.default_size(len(distinct), len(layout.smooths)), form.k or 0)
+    return grid.choose_knots(distinct, size or usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +59,17 @@ class Basis:
 
     @classmethod
     def build(
-        cls, rows: Rows, layout: Layout, size: int | None, knots: Sequence[Array] = ()
+        cls,
+        rows: Rows,
+        layout: Layout,
+        sizes: Mapping[int, int | None],
+        filled: Sequence[int] = (),
+        knots: Sequence[Array] = (),
     ) -> tuple["Basis", ModelMatrix]:
-        """The basis that suits these rows, and their model matrix in it."""
+        """The basis that suits these rows, and their model matrix in it.
+
+        Each curve has its ``knots``, or else about its number in ``sizes``, or else the usual.
+        """
         shift = np.zeros(len(rows.exog))
         if layout.intercept is not None:
             shift = rows.exog.mean(1)
@@ -77,9 +85,15 @@ class Basis:
         }
         units = _units(rows, by_shift, exhaustive=True)
         if not knots:
-            own = [_knots(n, u.z, size, len(units)) for n, u in zip(layout.smooths, units)]
+            own = [_knots(layout, j, u.z, sizes.get(j)) for j, u in enumerate(units)]
+            for j, partner in layout.partners.items():
+                if (sizes.get(j) or 0) > len(own[partner]):
+                    own[partner] = _knots(layout, partner, units[partner].z, sizes[j])
             knots = [own[layout.partners.get(j, j)] for j in range(len(own))]
-        grids = tuple(_grid(rows, *pair) for pair in zip(units, knots))
+        grids = tuple(
+            _grid(rows, units[j], knots[j], form, j in filled)
+            for j, form in enumerate(layout.forms)
+        )
         basis = cls(layout, shift, scale, grids, by_shift)
         return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
 

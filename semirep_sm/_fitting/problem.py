@@ -1,5 +1,6 @@
 """A likelihood on a basis, and its linearisation at one value of the parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,8 @@ class Options:
     grid_size: int | None = None
     maxiter: int = 200
     tol: float | None = None
+    #: The curves whose thin windows are filled: `estimate` lists those whose bandwidth it chooses.
+    filled: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +59,14 @@ class Problem:
             evaluation = self.likelihood.evaluate(rows, eta, aux, memo).weighted(rows)
         return Point(self.matrix, not self.likelihood.orthogonal, coef, aux, eta, evaluation)
 
+    def kernel(self, j: int) -> str:
+        """The name of curve ``j``'s smoother."""
+        return "spline" if self.basis.layout.forms[j].spline else self.options.kernel
+
     def smoother(self, j: int, mass: Array, bandwidth: float) -> Array:
         """``S`` for curve ``j``, given the information at its knots."""
         grid = self.basis.grids[j]
-        smoother = SMOOTHERS[self.options.kernel].matrix(grid, mass, bandwidth)
+        smoother = SMOOTHERS[self.kernel(j)].matrix(grid, mass, bandwidth)
         if self.basis.layout.centred[j]:
             smoother -= grid.shares @ smoother
         elif self.anchored[j]:

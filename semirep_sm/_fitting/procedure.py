@@ -1,6 +1,6 @@
 """From rows to a fit: start, pilot, bandwidth choice, solution, and later refits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +10,11 @@ from .._likelihoods.contract import Contract
 from .._numeric import Array
 from .._rows import Layout, Rows
 from .._threads import single_threaded
-from .bandwidth import Search, cross_validate, pilot_bandwidth, undersmoothing
+from .bandwidth import Search, choose, pilot_bandwidth, undersmoothing
 from .basis import Basis
 from .fit import Estimates, Fit
 from .problem import Options, Point, Problem
+from .resolution import grown_sizes
 from .solver import solve
 from .straight_line import StraightLine
 from .system import System
@@ -26,9 +27,15 @@ _QUADRATURE_TOLERANCE = 3e-4
 
 
 def _set_up(
-    likelihood: Contract, rows: Rows, layout: Layout, options: Options, knots: Sequence[Array] = ()
+    likelihood: Contract,
+    rows: Rows,
+    layout: Layout,
+    options: Options,
+    sizes: Mapping[int, int] | None = None,
+    knots: Sequence[Array] = (),
 ) -> tuple[Problem, StraightLine]:
-    basis, matrix = Basis.build(rows, layout, options.grid_size, knots)
+    wanted = {j: options.grid_size or (sizes or {}).get(j) for j in range(len(layout.smooths))}
+    basis, matrix = Basis.build(rows, layout, wanted, options.filled, knots)
     line = StraightLine(basis, matrix)
     line.check_identified()
     anchored = (False,) * len(layout.smooths)
@@ -65,23 +72,36 @@ def estimate(
     rows: Rows,
     layout: Layout,
     options: Options,
-    given: Sequence[float | None],
+    given: Sequence[float | str | None],
 ) -> tuple[Fit, dict[int, Search]]:
-    """Fit the model, choosing each bandwidth that is not ``given``."""
-    problem, point = _start(likelihood, rows, layout, options)
-    free = [j for j, h in enumerate(given) if h is None]
-    bandwidths = [h or pilot_bandwidth(grid) for h, grid in zip(given, problem.basis.grids)]
+    """Fit the model. Each bandwidth is ``given`` as a number, "reml", or "cv" (or None)."""
+    selectors = {j: h or "cv" for j, h in enumerate(given) if h is None or isinstance(h, str)}
+    free = list(selectors)
+    problem, point = _start(likelihood, rows, layout, replace(options, filled=tuple(free)))
+    bandwidths = [
+        pilot_bandwidth(grid) if h is None or isinstance(h, str) else h
+        for h, grid in zip(given, problem.basis.grids)
+    ]
     searches: dict[int, Search] = {}
-    for _ in range(3):
+    sizes: dict[int, int] = {}
+    retries = 2
+    while True:
         problem = _anchor(problem, point, free)
         point = _pilot(problem, point, bandwidths)
         problem = _anchor(problem, point, free)
         if not free:
             break
         pilot = bandwidths
-        bandwidths, searches = cross_validate(problem, point, pilot, free)
+        bandwidths, searches = choose(problem, point, pilot, selectors)
+        grown = grown_sizes(problem, bandwidths, free)
+        # A grid can have fewer knots than it was asked for, and is not asked again.
+        if grown := {j: size for j, size in grown.items() if size > sizes.get(j, 0)}:
+            sizes |= grown
+            problem, point = _on_finer_grids(problem, point, sizes)
         # A pilot that is much too smooth leaves signal in its residuals.
-        if all(h > before / 2 for h, before in zip(bandwidths, pilot)):
+        elif retries and any(h < before / 2 for h, before in zip(bandwidths, pilot)):
+            retries -= 1
+        else:
             break
     if options.method == "backfit":
         problem, bandwidths = _undersmoothed(problem, bandwidths, free)
@@ -95,6 +115,16 @@ def _pilot(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Point
     # Under too coarse a quadrature rule the steps crawl.
     maxiter = min(maxiter, 15) if problem.likelihood.finer() else maxiter
     return solve(problem, point, bandwidths, tol, maxiter).point
+
+
+def _on_finer_grids(
+    problem: Problem, point: Point, sizes: Mapping[int, int]
+) -> tuple[Problem, Point]:
+    old = problem.basis
+    finer, _ = _set_up(problem.likelihood, problem.rows, old.layout, problem.options, sizes)
+    curves = map(np.interp, finer.basis.knots, old.knots, (point.coef[b] for b in old.blocks))
+    coef = np.concatenate([point.coef[: len(old.kept)], *curves])
+    return finer, finer.at(coef, point.aux, point.evaluation.memo)
 
 
 def _anchor(problem: Problem, point: Point, free: Sequence[int]) -> Problem:
@@ -151,7 +181,7 @@ def restore(
     estimates: Estimates, likelihood: Contract, rows: Rows, layout: Layout, options: Options
 ) -> Fit:
     """The fit that a estimates was taken of, without solving anything."""
-    problem, _ = _set_up(likelihood, rows, layout, options, estimates.knots)
+    problem, _ = _set_up(likelihood, rows, layout, options, knots=estimates.knots)
     problem = replace(problem, anchored=estimates.anchored, for_summaries=estimates.for_summaries)
     coef = problem.basis.coefficients(estimates.params, estimates.curves)
     point = problem.at(coef, estimates.aux, update=False)
@@ -164,7 +194,8 @@ def refit(
     estimates: Estimates, likelihood: Contract, rows: Rows, layout: Layout, options: Options
 ) -> Fit:
     """The same model and bandwidths on other rows, started from the estimates."""
-    problem, _ = _set_up(likelihood, rows, layout, options)
+    sizes = {j: len(estimates.knots[j]) for j in options.filled}  # these may have grown
+    problem, _ = _set_up(likelihood, rows, layout, options, sizes)
     problem = replace(problem, anchored=estimates.anchored)
     curves = list(map(np.interp, problem.basis.knots, estimates.knots, estimates.curves))
     point = problem.at(problem.basis.coefficients(estimates.params, curves), estimates.aux)

@@ -6,16 +6,73 @@ from functools import cached_property
 import numpy as np
 
 from .._numeric import Array, Sparse, row_blocks, sparse_rows
+from .roughness import spline_columns
+
+#: A filled window holds at least this part of what the average row's window holds.
+_FILL = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """One curve's knots, and what the data look like around them."""
+    """One curve's knots, and what the data look like around them.
+
+    A cyclic grid spans one period, so its first and last knots are the same point.
+    """
 
     knots: Array
     shares: Array  #: of the rows, at each knot; curves are centred against these
-    least_half_widths: Array
+    #: ``(2, knots)``: the units with a response above the lowest, and those with one below the
+    #: highest. A window that lacks either kind, holding only zeros say, has no maximum.
+    varied: Array
     n_units: int
+    cyclic: bool = False
+    k: int | None = None  #: the most knots of a spline on this grid
+    filled: bool = False  #: whether a kernel's windows are widened where the data are sparse
+
+    @cached_property
+    def offsets(self) -> Array:
+        """``(knots, knots)``: from each knot to every other, the shorter way round a cycle."""
+        offsets, period = self.knots - self.knots[:, None], self.knots[-1] - self.knots[0]
+        return offsets - period * np.round(offsets / period) if self.cyclic else offsets
+
+    @cached_property
+    def _neighbours(self) -> tuple[Array, Array]:
+        """For each knot, all the knots from nearest to furthest, and their distances."""
+        distance = np.abs(self.offsets)
+        order = np.argsort(distance, axis=1)
+        return order, np.take_along_axis(distance, order, axis=1)
+
+    @cached_property
+    def least_half_widths(self) -> Array:
+        """The narrowest window at each knot that can carry a local line.
+
+        It holds a second knot, and well inside it three units, or up to eight of a rare kind.
+        """
+        (order, distance), size = self._neighbours, len(self.knots)
+        needed = 2.5 + 5 * (1 - self.varied.sum(1) / self.n_units)
+        short = np.cumsum(self.varied[:, order], axis=2) < needed[:, None, None]
+        enough = np.minimum(short.any(0).sum(1), size - 1)
+        second = np.where(distance[:, 1] > 0, distance[:, 1], distance[:, 2])
+        return np.maximum(1.5 * distance[np.arange(size), enough], 1.001 * second)
+
+    @cached_property
+    def _held(self) -> Array:
+        """The share of the rows within each of the distances of `_neighbours`."""
+        cells = np.cumsum(self.shares) - self.shares / 2
+        knots, distance = self.knots - self.knots[0], self._neighbours[1]
+        if self.cyclic:
+            cells = np.r_[cells - 1, cells, cells + 1]
+            places = np.r_[knots - knots[-1], knots, knots + knots[-1]]
+        else:
+            places = knots
+        low, high = (np.interp(knots[:, None] + d, places, cells) for d in (-distance, distance))
+        return high - low
+
+    def filled_half_widths(self, half_width: float) -> Array:
+        """Windows at least this wide, that hold a part of what the average row's window holds."""
+        distance, held = self._neighbours[1], self._held
+        wanted = _FILL * self.shares @ _interpolate_rows(half_width, distance, held)
+        return np.maximum(half_width, _interpolate_rows(wanted, held, distance))
 
     @cached_property
     def centre(self) -> float:
@@ -31,13 +88,44 @@ class Grid:
 
     @cached_property
     def line(self) -> Array:
-        """The centred straight line, at the knots."""
+        """The simplest centred curve: the straight line, or on a cycle one wave."""
+        if self.cyclic:
+            wave = np.sin(1 + 2 * np.pi * (self.knots - self.knots[0]) / np.ptp(self.knots))
+            return wave - self.shares @ wave
         return (self.knots - self.centre) / self.spread
+
+    @cached_property
+    def unpenalised(self) -> Array:
+        """The curves that no bandwidth smooths away: the constant, and off a cycle the line."""
+        ones = np.ones((len(self.knots), 1))
+        return ones if self.cyclic else np.column_stack([ones, self.line])
+
+    @cached_property
+    def penalised(self) -> Array:
+        """The rest of a cubic spline in ``Z/spread``, as `spline_columns` gives it."""
+        x = (self.knots - self.knots[0]) / self.spread
+        chosen = np.linspace(0, len(x) - 1, min(self.k or len(x), len(x))).round().astype(int)
+        return spline_columns(x, x[chosen], self.cyclic)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The distance between knots where the median row lies, counting no heap of ties."""
+        gaps, shares = np.diff(self.knots), np.minimum(self.shares[1:], self.shares[:-1])
+        order = np.argsort(gaps)
+        return float(gaps[order][np.searchsorted(np.cumsum(shares[order]), shares.sum() / 2)])
 
     @property
     def rule_of_thumb(self) -> float:
         """A bandwidth of the right order that does not look at the response."""
         return self.spread * self.n_units**-0.2
+
+
+def _interpolate_rows(at: Array | float, x: Array, y: Array) -> Array:
+    """`numpy.interp` for each row of ``x`` and ``y``."""
+    rows, right = np.arange(len(x)), np.clip((x < at).sum(1), 1, x.shape[1] - 1)
+    low, high = x[rows, right - 1], x[rows, right]
+    part = np.minimum(at - low, high - low) / np.maximum(high - low, 1e-300)
+    return (1 - part) * y[rows, right - 1] + part * y[rows, right]
 
 
 def default_size(n_distinct: int, n_smooths: int) -> int:

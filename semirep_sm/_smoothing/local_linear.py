@@ -12,19 +12,6 @@ from .smoother import Smoother
 KERNELS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 
-def least_half_widths(knots: Array, counts: Array, needed: Array) -> Array:
-    """The narrowest window at each knot that can carry a local line.
-
-    It holds a second knot, and well inside it ``needed[k]`` of what ``counts[k]`` tallies.
-    """
-    distance = np.abs(knots - knots[:, None])
-    order = np.argsort(distance, axis=1)
-    distance = np.take_along_axis(distance, order, axis=1)
-    short = np.cumsum(counts[:, order], axis=2) < needed[:, None, None]
-    enough = np.minimum(short.any(0).sum(1), len(knots) - 1)
-    return np.maximum(1.5 * distance[np.arange(len(knots)), enough], 1.001 * distance[:, 1])
-
-
 @dataclass(frozen=True)
 class LocalLinear(Smoother):
     """The paper's smoother: at each knot, the height of a line fitted with kernel weights.
@@ -35,13 +22,23 @@ class LocalLinear(Smoother):
     kernel: str
 
     def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
-        knots, power = grid.knots, KERNELS[self.kernel]
-        half_widths = np.maximum(bandwidth * np.sqrt(2 * power + 3), grid.least_half_widths)
-        offset = (knots - knots[:, None]) / (knots[-1] - knots[0])
-        reach = half_widths[:, None] / (knots[-1] - knots[0])
-        weight = np.maximum(1 - (offset / reach) ** 2, 0) ** power
-        total = weight @ mass
-        centre = (weight * offset) @ mass / total
-        offset -= centre[:, None]
-        moment = weight * offset
-        return weight / total[:, None] - moment * (centre / ((moment * offset) @ mass))[:, None]
+        power, span = KERNELS[self.kernel], grid.knots[-1] - grid.knots[0]
+        half_width = bandwidth * np.sqrt(2 * power + 3)
+        wanted = grid.filled_half_widths(half_width) if grid.filled else half_width
+        reach = np.maximum(wanted, grid.least_half_widths)[:, None] / span
+        if not grid.cyclic:
+            return _local_lines(grid.offsets / span, reach, power, mass)
+        # A window cannot pass the far side of the cycle. One that would is drawn to the mean.
+        kept = np.minimum(0.5 / reach, 1) ** 2
+        lines = _local_lines(grid.offsets / span, np.minimum(reach, 0.5), power, mass)
+        return kept * lines + (1 - kept) / mass.sum()
+
+
+def _local_lines(offset: Array, reach: Array, power: int, mass: Array) -> Array:
+    weight = np.maximum(1 - (offset / reach) ** 2, 0) ** power
+    total = weight @ mass
+    centre = (weight * offset) @ mass / total
+    offset = offset - centre[:, None]
+    moment = weight * offset
+    slope = centre / np.maximum((moment * offset) @ mass, 1e-300)
+    return weight / total[:, None] - moment * slope[:, None]

@@ -9,7 +9,7 @@ import pandas as pd
 from ... import _limits
 from ..._errors import InputError, warn
 from ..._numeric import Array
-from ..._rows import Layout
+from ..._rows import CurveForm, Layout
 from . import syntax
 from .engines import Expression, Scope, Terms, plain_column
 from .smooth_term import SmoothTerm
@@ -107,7 +107,9 @@ def arrange(
         and smooth.by
         and len(np.unique(np.asarray(by[j]))) > 2
     }
-    return Layout(terms.names, names, intercept, intercept_curve, tuple(centred), partners)
+    written = [smooth.term for smooth in smooths]
+    forms = tuple(CurveForm(written.index(smooth.term)) for smooth in smooths)
+    return Layout(terms.names, names, intercept, intercept_curve, tuple(centred), partners, forms)
 
 
 def _in_span(target: Array, columns: list[Array]) -> bool:
