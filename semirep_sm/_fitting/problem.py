@@ -105,14 +105,16 @@ class Point:
 
     @cached_property
     def loglike(self) -> float | None:
+        """What a step should raise: the log-likelihood, plus any log prior."""
         loglike = self.evaluation.loglike
-        return None if loglike is None else float(loglike.sum())
+        return None if loglike is None else float(loglike.sum()) + self.evaluation.log_prior
 
     @cached_property
     def score(self) -> Array:
         score = self.matrix.collect(self.evaluation.score)
         if self.jointly:
-            return np.append(score, self.evaluation.aux_terms().score.sum(1))
+            terms = self.evaluation.aux_terms()
+            return np.append(score, terms.score.sum(1) + terms.prior_score)
         return score
 
     @cached_property

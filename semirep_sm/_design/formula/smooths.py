@@ -95,7 +95,7 @@ def arrange(
             centred.append(j != intercept_curve)
             continue
         level = np.ones(exog.shape[1]) if multiplier is None else multiplier
-        centred.append(_in_span(level, levels))
+        centred.append(in_span(level, levels))
         levels += [] if centred[-1] else [level]
     names = tuple(smooth.name for smooth in smooths)
     partners = {
@@ -112,7 +112,7 @@ def arrange(
     return Layout(terms.names, names, intercept, intercept_curve, tuple(centred), partners, forms)
 
 
-def _in_span(target: Array, columns: list[Array]) -> bool:
+def in_span(target: Array, columns: list[Array]) -> bool:
     if not columns:
         return False
     matrix = np.column_stack(columns)
