@@ -20,6 +20,8 @@ class Information:
     sign: float = -1.0
     #: The rank in each cluster, if ``low_rank`` came from `Clusters.spread`.
     rank: int | None = None
+    #: Whether ``low_rank`` is just what profiling out fixed effects has taken away.
+    profiled: bool = False
 
     @classmethod
     def of_low_rank(
