@@ -11,6 +11,7 @@ Examples
 
 from . import datasets, functionals
 from ._constructors import gee, glmm, gls, load
+from ._design.data.visits import complete_visits
 from ._design.survey import Survey
 from ._errors import SemirepError, SemirepWarning
 from ._likelihoods.user.likelihood import Likelihood
@@ -28,6 +29,7 @@ __all__ = [
     "SemirepWarning",
     "Survey",
     "__version__",
+    "complete_visits",
     "datasets",
     "functionals",
     "gee",

@@ -28,6 +28,7 @@ from ._fitting.procedure import estimate
 from ._inference.inference import Inference
 from ._inference.sampling import IndependentClusters, choose_design
 from ._likelihoods.choice import LikelihoodChoice
+from ._likelihoods.correlations.autoregressive import Autoregressive
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.results import SemiparametricResults
@@ -56,6 +57,8 @@ class SemiparametricModel:
         self._design = design = Design(specification, recipe.independent_rows)
         if needs == "time":
             design.check_distinct_times()
+        if isinstance(recipe.correlation, Autoregressive) and design.table.timeline:
+            design.table.timeline.require_order("cov_struct='ar1'")
         self._recipe = recipe
         likelihood = recipe.build(
             design.re_terms.names if design.re_terms else (),

@@ -1,5 +1,6 @@
 """The arrays that every layer shares: rows of data, sorted by cluster."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -135,6 +136,7 @@ class Rows:
     trials: Array | None = None
     offset: Array | None = None
     time: Array | None = None
+    spell_times: Callable[[Array], list[str]] | None = None  #: as the user wrote them
     subgroups: Array | None = None
     re_exog: Array | None = None  #: ``(effects, rows)``
     scale_exog: Array | None = None  #: ``(columns of scale_formula, rows)``

@@ -11,7 +11,7 @@ import pandas as pd
 from .._errors import InputError, check_choice, listing
 from .._numeric import Array
 from .._rows import Clusters, Rows
-from .data.columns import Column, aligned
+from .data.columns import Column, aligned, without_index
 from .data.table import Table
 from .formula import syntax
 from .formula.engines import ENGINES, Expression, Scope, Terms
@@ -32,7 +32,7 @@ class Design:
         formula = syntax.parse(spec.formula)
         effects = "" if spec.re_formula is None else syntax.one_sided(spec.re_formula, "re_formula")
         spread = None if spec.scale_formula is None else parse_scale(spec.scale_formula)
-        scope = Scope(spec.engine, spec.data, spec.context)
+        scope = Scope(spec.engine, spec.data, spec.context, spec.rules)
         left = scope.variables(" + ".join(formula.response))
         right = scope.variables(f"{formula.right_side} + {effects}")
         right += scope.variables(spread.right_side) if spread else []
@@ -121,6 +121,7 @@ class Design:
             trials=pick(self.response.trials),
             offset=pick(self._offset(frame)),
             time=pick(time),
+            spell_times=table.timeline.spell if table.timeline else None,
             subgroups=pick(subgroups),
             re_exog=pick(self.re_terms and self.re_terms.learnt_matrix()),
             scale_exog=pick(self.scale_terms and self.scale_terms.learnt_matrix()),
@@ -241,7 +242,7 @@ class Design:
 
     def new_rows(self, data: pd.DataFrame, **given: Any) -> tuple[Rows, Array]:
         """The complete rows of new data, and their places; ``given`` is offset and exposure."""
-        roles, frame = self.table.roles, data.reset_index(drop=True)
+        roles, frame = self.table.roles, without_index(data)
         for role, values in given.items():
             if values is not None and role not in roles:
                 raise InputError(f"The model was fitted without {role}=, so it cannot be given.")

@@ -38,6 +38,8 @@ class Specification:
     sampling: dict[str, str] = field(default_factory=dict)
     lonely: str | None = None  #: None unless there is a survey
     scale_formula: str | None = None
+    #: 1 for a fit saved in format version 1, whose formula keeps the meaning that it had then.
+    rules: int = 2
 
     @classmethod
     def gather(cls, formula: str, data: Any, roles: dict[str, Any], **rest: Any) -> "Specification":
