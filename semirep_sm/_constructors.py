@@ -42,7 +42,8 @@ def gls(
     ----------
     formula : str
         Such as ``"hb ~ sex + month + pos(month-4) + s(mage)"``. ``s(z)`` is a kernel smooth,
-        ``s(z, by=x)`` a varying coefficient, and ``pos(x)`` the positive part.
+        ``s(z, by=x)`` a varying coefficient, and ``pos(x)`` the positive part. A final
+        ``| id`` absorbs a fixed effect for each ``id``, which is then ``groups``.
     data : DataFrame
         pandas, polars or Arrow, in any row order.
     groups : str, list of str, Series or array, optional
@@ -148,6 +149,7 @@ def glmm(
     family: Any = None,
     re_formula: str = "1",
     n_quad: int | None = None,
+    cov_struct: Any = None,
     time: Any = None,
     cluster: Any = None,
     survey: Survey | None = None,
@@ -170,7 +172,11 @@ def glmm(
         with a log link. A NegativeBinomial's alpha is estimated if it is 1, statsmodels'
         default, and is otherwise held fixed.
     re_formula : str
-        The columns ``u``: "1" for an intercept, "1 + time" to add a correlated slope.
+        The columns ``u``: "1" for an intercept, "1 + time" to add a correlated slope. Or leave
+        out this and ``groups``, and put lme4's terms in the formula: ``(1 + t | id)``,
+        ``(1 + t || id)``, or ``(1 | school/child)`` for two nested levels.
+    cov_struct : "ar1", optional
+        Serial correlation in the errors of a Gaussian response; it needs ``time``.
     n_quad : int, optional
         Adaptive Gauss–Hermite nodes in each dimension. By default they are raised until the
         estimates stop moving.
@@ -185,7 +191,8 @@ def glmm(
     -------
     SemiparametricModel
     """
-    recipe = LikelihoodChoice("glmm", Family.read(family), n_quad=n_quad)
+    errors = None if cov_struct is None else read_correlation(cov_struct)
+    recipe = LikelihoodChoice("glmm", Family.read(family), errors, n_quad)
     roles = {
         "groups": groups,
         "time": time,

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from . import _limits
+from ._design.data.columns import as_frame
 from ._design.design import Design
+from ._design.formula.effects import read_bars
+from ._design.groupings import implied_roles
 from ._design.specification import Specification
 from ._design.survey import Survey
 from ._errors import (
@@ -29,6 +32,7 @@ from ._inference.inference import Inference
 from ._inference.sampling import IndependentClusters, choose_design
 from ._likelihoods.choice import LikelihoodChoice
 from ._likelihoods.correlations.autoregressive import Autoregressive
+from ._likelihoods.mixed.choice import check_replication
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.results import SemiparametricResults
@@ -54,7 +58,7 @@ class SemiparametricModel:
             raise InputTypeError("Make a model with srm.gls, srm.gee, srm.glmm or from_formula.")
         needs = recipe.correlation and recipe.correlation.needs
         _check_roles(specification.roles, recipe)
-        self._design = design = Design(specification, recipe.independent_rows)
+        self._design = design = Design(specification, recipe.independent_rows, recipe.is_poisson)
         if needs == "time":
             design.check_distinct_times()
         if isinstance(recipe.correlation, Autoregressive) and design.table.timeline:
@@ -63,6 +67,8 @@ class SemiparametricModel:
         likelihood = recipe.build(
             design.re_terms.names if design.re_terms else (),
             design.scale_terms.names if design.scale_terms else (),
+            design.re_terms.blocks if design.re_terms else None,
+            absorbed=bool(design.bars.absorbed),
         )
         self._check_response(likelihood)
         self._likelihood = likelihood.prepare(design.population, design.layout.n_linear)
@@ -106,16 +112,8 @@ class SemiparametricModel:
             family.check_response(rows.y, response.name, whole=likelihood.is_likelihood)
         if "exposure" in self._design.table.roles and family and family.link_name != "log":
             raise InputError(f"exposure needs a log link, not {family.link_name}. Use offset=.")
-        if (
-            self._recipe.kind == "glmm"
-            and rows.clusters.largest == 1
-            and rows.trials is None
-            and family.name != "Poisson"
-        ):
-            raise InputError(
-                "Every cluster has one response, so random effects cannot be told from noise. "
-                "Check groups=, or use srm.gee."
-            )
+        if self._recipe.kind == "glmm":
+            check_replication(rows, family)
 
     @property
     def endog(self) -> Array:
@@ -264,6 +262,13 @@ def build_model(
     re_formula: str | None = None,
     scale_formula: str | None = None,
 ) -> SemiparametricModel:
+    data, bars = as_frame(data), read_bars(formula)
+    recipe.check_bars(random=bool(bars.random), absorbed=bool(bars.absorbed))
+    if bars.random:
+        if re_formula != "1":
+            raise InputError("The formula already gives the random effects. Leave out re_formula.")
+        re_formula = None
+    roles = roles | implied_roles(bars, data, roles["groups"])
     rest = {
         "re_formula": re_formula,
         "scale_formula": scale_formula,
@@ -285,7 +290,7 @@ def _check_roles(roles: dict[str, str], recipe: LikelihoodChoice) -> None:
             f"cov_struct={name!r} needs {needs}=, "
             f"the column that gives each row's {needs.removesuffix('s')}."
         )
-    if "subgroups" in roles and needs != "subgroups":
+    if "subgroups" in roles and needs != "subgroups" and recipe.kind != "glmm":
         raise InputError(
             f"subgroups= has no effect under cov_struct={name!r}. Use cov_struct='nested'."
         )

@@ -230,6 +230,7 @@ class Layout:
     #: For a varying coefficient ``s(z, by=x)``, the plain ``s(z)`` beside it, if there is one.
     partners: dict[int, int]
     forms: tuple[CurveForm, ...] = ()
+    absorbed: bool = False  #: whether a fixed effect for each cluster holds the levels
 
     def find_smooth(self, name: Any) -> int:
         """The curve that a term, or a variable with only one curve, names."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from .._rows import Clusters, Rows
 from .data.columns import Column, aligned, without_index
 from .data.table import Table
 from .formula import syntax
+from .formula.effects import RandomColumns, read_bars
 from .formula.engines import ENGINES, Expression, Scope, Terms
 from .formula.response import Response
 from .formula.smooths import arrange, build_smooths, check_overlap, with_main_effects
+from .panel import WithinTerms, informative, without_levels
 from .sampling import Sampling, outside_subset
 from .scale_terms import ScaleTerms, parse_scale
 from .specification import Specification, array_column
@@ -25,16 +27,21 @@ from .specification import Specification, array_column
 class Design:
     """``population`` is every row with whole covariates; ``observed`` is those with a response."""
 
-    def __init__(self, spec: Specification, independent_rows: bool = False) -> None:
-        """``independent_rows`` says that the fit does not join the rows of a group."""
+    def __init__(
+        self, spec: Specification, independent_rows: bool = False, counts: bool = False
+    ) -> None:
+        """``independent_rows`` says that the fit does not join the rows of a group.
+
+        ``counts`` says that under fixed effects a cluster of zeros carries no information.
+        """
         check_choice("missing", spec.missing, ("drop", "raise"))
         check_choice("formula_engine", spec.engine, ENGINES)
-        formula = syntax.parse(spec.formula)
-        effects = "" if spec.re_formula is None else syntax.one_sided(spec.re_formula, "re_formula")
+        self.bars, self.counts = read_bars(spec.formula, spec.re_formula), counts
+        formula = syntax.parse(self.bars.formula(spec.roles.get("groups")))
         spread = None if spec.scale_formula is None else parse_scale(spec.scale_formula)
         scope = Scope(spec.engine, spec.data, spec.context, spec.rules)
         left = scope.variables(" + ".join(formula.response))
-        right = scope.variables(f"{formula.right_side} + {effects}")
+        right = scope.variables(f"{formula.right_side} + {self.bars.random_terms}")
         right += scope.variables(spread.right_side) if spread else []
         for name, values in scope.arrays.items():
             spec.data[name] = aligned(values, spec.data.index, name).array
@@ -48,17 +55,28 @@ class Design:
         frame = self.table.frame
         self.response = Response.read(formula.response, self.table, scope)
         self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)
-        self.re_terms = scope.engine(effects, frame, scope) if effects else None
+        random = self.bars.random
+        self.re_terms = RandomColumns(random, spec.roles, frame, scope) if random else None
         self.scale_terms = spread and ScaleTerms(spread, frame, scope, ~np.isnan(self.response.y))
         self.smooths = build_smooths(formula.smooths, frame, scope)
         self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
 
         self.population = rows = self._rows(independent_rows)
+        fitted = ~np.isnan(rows.y)
+        if self.bars.absorbed:
+            fitted = informative(rows, counts)
+            within = WithinTerms(
+                self.terms, rows.where(fitted)[0], self.smooths, spec.roles["groups"]
+            )
+            self.terms = cast(Terms, within)
+            self.population = rows = replace(rows, exog=rows.exog[within.kept])
+        self.observed, self.observed_clusters = rows.where(fitted)
         check_overlap(self.terms, rows.exog, self.smooths)
         self.layout = arrange(self.terms, rows.exog, self.smooths, rows.by)
+        if self.bars.absorbed:
+            self.layout = without_levels(self.layout, self.observed)
         if not self.layout.n_linear:
             raise InputError(f"The formula {spec.formula!r} has no terms to estimate.")
-        self.observed, self.observed_clusters = rows.where(~np.isnan(rows.y))
         self._check_observed()
 
     def _sort(self, grouped: bool) -> Clusters:
@@ -86,6 +104,13 @@ class Design:
             parts[table.roles["weights"]] = table.role("weights", table.frame)
         for name, values in parts.items():
             divided = clusters.codes[~clusters.is_constant(self.sort(values))]
+            if self.bars.absorbed:
+                self.refuse_clusters(
+                    divided,
+                    "Sampling weights and units must be constant within a cluster whose effect is "
+                    f"absorbed, but {name!r} varies",
+                    "Enter the effects as dummies, as in C(id), with cov_struct='independence'.",
+                )
             if len(divided) and independent_rows:
                 self.sampling = Sampling.read(spec, own_units=True)
                 return self._sort(grouped=False)
@@ -157,8 +182,11 @@ class Design:
 
     def check_distinct_times(self) -> None:
         codes, time = self.population.clusters.codes, self.population.required("time")
+        tied = (np.diff(time) == 0) & (np.diff(codes) == 0)
+        if self.population.subgroups is not None:
+            tied &= np.diff(self.population.subgroups) == 0
         self.refuse_clusters(
-            codes[1:][(np.diff(time) == 0) & (np.diff(codes) == 0)],
+            codes[1:][tied],
             f"This correlation needs distinct times, but {self.table.roles['time']!r} repeats",
             "Remove the repeats, or use cov_struct='exchangeable'.",
         )

@@ -25,6 +25,7 @@ from .bootstrap import ErrorMethod, bootstrap
 from .estimand import Estimand
 from .estimator import Estimator
 from .request import Settings, Subgroups
+from .within import under_fixed_effects
 
 
 @single_threaded()
@@ -42,6 +43,8 @@ def summarise(
     """``identity`` marks the fit, so that only its own summaries are combined."""
     check_choice("weighting", weighting, ("row", "cluster"))
     fit, population, analytic = inference.fit, design.population, how.kind == "analytic"
+    if fit.likelihood.absorbs:
+        estimator = under_fixed_effects(estimator, functional, how)
     own = functional if isinstance(functional, UserFunctional) else None
     settings = Settings(design, at, any_column=own is not None or fit.likelihood.family is None)
     subgroups = Subgroups(design, by)
@@ -52,11 +55,11 @@ def summarise(
     propensity = estimator.propensity
     if propensity is not None:
         propensity.check_overlap()
-    if estimator.uses_model:
+    if estimator.uses_model and not fit.likelihood.absorbs:
         check_model(inference, functional, how, design.response.name, robust=propensity is not None)
         if propensity is None:
             check_weighting(fit, weighting)
-    if not estimator.uses_responses and subgroups.codes is not None:
+    if not (estimator.uses_responses or fit.likelihood.absorbs) and subgroups.codes is not None:
         checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
     elif subgroups.codes is not None:
         checks.check_subgroup_sizes(population, subgroups.codes, subgroups.names)

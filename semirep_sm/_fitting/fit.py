@@ -85,9 +85,10 @@ class Fit:
         """The coefficients of the formula's columns."""
         return self.basis.to_params @ self.coef
 
-    @property
+    @cached_property
     def eta(self) -> Array:
-        return self.point.eta
+        """The predictor, with any absorbed effects."""
+        return self.likelihood.with_effects(self.rows, self.point.eta)
 
     @property
     def loglike(self) -> float | None:

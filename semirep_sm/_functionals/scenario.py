@@ -31,7 +31,8 @@ class Subgroup:
         """The population's clusters that took part in the fit."""
         if self.n_population == self.fit.rows.clusters.n:
             return slice(None)
-        return np.flatnonzero(self._population.clusters.sum(~np.isnan(self._population.y)))
+        fitted = np.isin(self._population.position, self.fit.rows.position, kind="table")
+        return np.flatnonzero(self._population.clusters.sum(fitted))
 
     @cached_property
     def leverage_correction(self) -> LeverageCorrection | None:

@@ -3,17 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import _limits
-from .._errors import InputError, InputTypeError, check_count
+from .._errors import InputError, InputTypeError
 from .contract import Contract
 from .correlations.by_name import read_correlation
 from .correlations.correlation import Correlation
 from .correlations.independence import Independence
 from .families import Family
+from .fixed_effects import FixedEffects
 from .gaussian import Gaussian
 from .gee import GEE
+from .mixed.choice import random_effects
 from .mixed.glmm import GLMM
-from .mixed.random_effects import RandomEffects
 from .user.adapter import UserLikelihood
 from .user.likelihood import Likelihood
 
@@ -36,12 +36,29 @@ class LikelihoodChoice:
 
     @property
     def independent_rows(self) -> bool:
-        return isinstance(self.correlation, Independence)
+        return self.kind != "glmm" and isinstance(self.correlation, Independence)
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.family is not None and self.family.name == "Poisson"
+
+    def check_bars(self, random: bool, absorbed: bool) -> None:
+        """Refuse a formula's random or absorbed effects if this kind of model has none."""
+        if random and self.kind != "glmm":
+            raise InputError("A term such as (1 | id) is a random effect. Use srm.glmm for it.")
+        if absorbed and self.kind not in ("gls", "gee"):
+            raise InputError(
+                "A '|' outside brackets absorbs fixed effects, which srm.gls and srm.gee do. For "
+                "a random effect in srm.glmm write 'y ~ x + (1 | id)'."
+            )
 
     def without_groups(self) -> "LikelihoodChoice":
         """For a cross-section, where the default correlation of `gls` has nothing to join."""
         if self.kind == "glmm":
-            raise InputError("Random effects need groups=. For a cross-section use srm.gee.")
+            raise InputError(
+                "Random effects need groups=, or a term such as (1 | id). "
+                "For a cross-section use srm.gee."
+            )
         if self.correlation is None or self.independent_rows:
             return self
         if (self.kind, self.correlation.name) != ("gls", "exchangeable"):
@@ -51,30 +68,36 @@ class LikelihoodChoice:
             )
         return replace(self, correlation=Independence())
 
-    def build(self, effects: tuple[str, ...], scale_terms: tuple[str, ...] = ()) -> Contract:
-        """The arguments name the columns of the random effects and of ``scale_formula``."""
+    def build(
+        self,
+        effects: tuple[str, ...],
+        scale_terms: tuple[str, ...] = (),
+        blocks: dict[str, tuple[int, ...]] | None = None,
+        absorbed: bool = False,
+    ) -> Contract:
+        """The first two name the columns of the random effects and of ``scale_formula``.
+
+        ``blocks`` is as in `RandomEffects`; ``absorbed`` asks for a fixed effect in each cluster.
+        """
         if self.own is not None:
             return self.own._contract() or UserLikelihood(self.own)
-        if self.correlation is not None:
-            if self.family is None:
-                return Gaussian(self.correlation, scale_terms)
-            return GEE(self.family, self.correlation, scale_terms)
-        assert self.family is not None
-        if not effects:
-            raise InputError("re_formula has no terms. For no random effects use srm.gee.")
-        if self.n_quad is not None:
-            # One node is Laplace's method, for which posterior means are not the derivatives.
-            check_count("n_quad", self.n_quad, 3, 101)
-        most = _limits.GAUSSIAN_EFFECTS if self.family.is_linear else _limits.QUADRATURE_EFFECTS
-        _limits.enforce(len(effects), most, "The number of random effects", "Simplify re_formula.")
-        if self.family.is_linear:
-            return Gaussian(RandomEffects(effects), scale_terms)
-        if scale_terms:
-            raise InputError(
-                f"In srm.glmm, scale_formula needs the Gaussian family with the identity link, not "
-                f"{self.family}. Leave it out, or use srm.gee."
-            )
-        return GLMM(self.family, RandomEffects(effects), self.n_quad)
+        if self.kind == "glmm":
+            assert self.family is not None
+            structure = random_effects(self.family, effects, blocks, self.correlation, self.n_quad)
+            if self.family.is_linear:
+                return Gaussian(structure, scale_terms)
+            if scale_terms:
+                raise InputError(
+                    "In srm.glmm, scale_formula needs the Gaussian family with the identity link, "
+                    f"not {self.family}. Leave it out, or use srm.gee."
+                )
+            return GLMM(self.family, structure, self.n_quad)
+        assert self.correlation is not None
+        if absorbed:
+            return FixedEffects(self.family, self.correlation, scale_terms)
+        if self.family is None:
+            return Gaussian(self.correlation, scale_terms)
+        return GEE(self.family, self.correlation, scale_terms)
 
     def to_record(self) -> dict[str, Any]:
         return {

@@ -73,10 +73,16 @@ class Contract(ABC):
     independent = False
     #: The mean and variance functions, if the likelihood has them.
     family: Family | None = None
+    #: Whether each cluster has a fixed effect, which the likelihood profiles out of ``eta``.
+    absorbs = False
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
         """A copy whose working scale is fixed from the data, for use on any rows of them."""
         return self
+
+    def with_effects(self, rows: Rows, eta: Array) -> Array:
+        """``eta`` plus any absorbed effects, as these rows' responses estimate them."""
+        return eta
 
     def start_eta(self, rows: Rows) -> float:
         """A constant predictor to start from; asked only of a likelihood with no family."""

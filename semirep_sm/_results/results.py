@@ -16,8 +16,9 @@ from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._storage import archive
 from .._storage.records import encode_specification
-from . import diagnostic_plots, diagnostics, plots
+from . import diagnostic_plots, diagnostics, effects, plots
 from .coefficients import Coefficients
+from .margins import MarginalEffects, marginal_effects
 from .prediction import Prediction
 from .state import FitState
 from .summarising import Summarising
@@ -87,12 +88,14 @@ class SemiparametricResults(Summarising, Coefficients):
     @property
     def df_model(self) -> float:
         """The effective number of coefficients, curves included, less one for an intercept."""
-        return float(np.trace(self._fit.hat)) - (self._design.layout.intercept is not None)
+        has_level = self._design.layout.intercept is not None or self._fit.likelihood.absorbs
+        return self.nobs - self.df_resid - has_level
 
     @property
     def df_resid(self) -> float:
         """Rows less effective coefficients. Tests have at most ``df_resid_inference``."""
-        return self.nobs - float(np.trace(self._fit.hat))
+        absorbed = self.n_groups * self._fit.likelihood.absorbs
+        return self.nobs - absorbed - float(np.trace(self._fit.hat))
 
     @property
     def llf(self) -> float:
@@ -105,6 +108,12 @@ class SemiparametricResults(Summarising, Coefficients):
         """Akaike's criterion with effective degrees of freedom; NaN for a GEE, which has `qic`."""
         return -2 * self.llf + 2 * (self.nobs - self.df_resid + len(self._fit.aux))
 
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counted as `aic` is, with the log of `nobs` for its 2."""
+        size = self.nobs - self.df_resid + len(self._fit.aux)
+        return -2 * self.llf + float(np.log(self.nobs)) * size
+
     @checked_call
     def qic(self, scale: float | None = None) -> tuple[float, float]:
         """Pan's QIC and QICu for a GEE, with the quasi-likelihood zero at a saturated fit.
@@ -116,6 +125,8 @@ class SemiparametricResults(Summarising, Coefficients):
         """
         if self._fit.likelihood.is_likelihood:
             raise InputError("qic is for a GEE. This model has a likelihood, so use aic.")
+        if self._fit.likelihood.absorbs:
+            raise InputError("qic is not defined under fixed effects. Compare by wald_test.")
         return diagnostics.qic(self._inference, scale or self.scale)
 
     def _by_row(self, values: Array) -> pd.Series:
@@ -149,11 +160,48 @@ class SemiparametricResults(Summarising, Coefficients):
         return self._by_row(diagnostics.deviance(self._fit))
 
     @property
-    def random_effects(self) -> pd.DataFrame:
-        """The conditional modes of the random effects, one row for each cluster with a response."""
-        fit, design = self._fit, self._design
-        effects = fit.likelihood.random_effects(fit.rows, fit.eta, fit.aux)
-        return pd.DataFrame(effects, design.group_labels[design.observed_clusters])
+    def random_effects(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
+        """The conditional modes of the random effects, one row for each cluster with a response.
+
+        With two levels it is a dict of two such tables, by the names of the levels.
+        """
+        return effects.random_effects(self._design, self._fit)
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The absorbed effect of each cluster, for a formula that ends in ``| id``."""
+        return effects.fixed_effects(self._design, self._fit)
+
+    @checked_call
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: dict[str, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Each covariate's effect on the population mean, through every term and curve it is in.
+
+        A number gets `semirep_sm.functionals.slope`; a category, contrasts with its first level.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Leave the numeric covariates as observed, or set them for everyone.
+        atexog : dict, optional
+            Values to set for everyone, by name.
+        dummy : bool
+            For a covariate that is 0 or 1, give the contrast and not the slope.
+        method, count
+            Only their defaults are offered.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        summarise = self.summary_functional
+        return marginal_effects(self._design, summarise, at, method, atexog, dummy, count)
 
     @checked_call
     def smooth(self, name: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -201,6 +249,11 @@ class SemiparametricResults(Summarising, Coefficients):
         """As `predict`, with standard errors and intervals: call ``.summary_frame()`` on it."""
         design, fit = self._design, self._fit
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
+        if fit.likelihood.absorbs:
+            raise InputError(
+                "Under fixed effects one row's mean has no consistent standard error. Use predict, "
+                "or summary_functional(fn.mean(), at=...) for an average."
+            )
         if newdata is None:
             if offset is not None or exposure is not None:
                 raise InputError("offset= and exposure= belong to new rows. Give newdata too.")
@@ -232,6 +285,10 @@ class SemiparametricResults(Summarising, Coefficients):
         Series
             Under the index of the data; NaN for a row that lacks a covariate.
         """
+        if self._fit.likelihood.absorbs:
+            linear = check_choice("which", which, ("mean", "linear")) == "linear"
+            given = {"offset": offset, "exposure": exposure}
+            return effects.predict_with_effects(self._design, self._fit, newdata, linear, **given)
         return self.get_prediction(newdata, which, offset=offset, exposure=exposure).predicted_mean
 
     @checked_call
@@ -266,21 +323,21 @@ class SemiparametricResults(Summarising, Coefficients):
             "Converged": "yes" if self.converged else "NO",
             "Observations": str(self.nobs),
             **(clusters if design.grouped else {}),
-            "Missing responses": str(len(design.population) - self.nobs),
+            "Missing responses": str(np.isnan(design.population.y).sum()),
             "Rows dropped": str(design.table.n_dropped),
         }
         if not design.grouped:
             facts.pop("Dependence", None)
         if likelihood.is_likelihood:
             facts |= {"Log-likelihood": f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}"}
-        else:
+        elif not likelihood.absorbs:
             facts["QIC"] = f"{self.qic()[0]:.2f}"
         notes = [] if self.converged else ["WARNING: the fit did not converge; do not rely on it."]
         if codes := [f"{code:g} = {level}" for code, level in design.response.coding]:
             notes.append(f"{design.response.name} is coded {', '.join(codes)}.")
         if design.response.event is not None:
             notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-        notes += self._sampling_notes()
+        notes += [*effects.notes(design), *self._sampling_notes()]
         if len(few := self._own_df[self._own_df < min(10, (self.df_resid_inference + 1) / 2)]):
             notes.append(
                 f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
