@@ -31,6 +31,8 @@ class RandomEffects(Structure):
     """
 
     shapes_variance = True
+    #: Whether the errors are independent and of one variance, as an intraclass correlation needs.
+    plain_errors = True
 
     def __init__(
         self,
@@ -57,6 +59,7 @@ class RandomEffects(Structure):
         prepared = copy.copy(self)
         prepared.levels = [level.prepare(population) for level in self.levels]
         prepared.serial = self.serial and self.serial.prepare(self._series(population))
+        prepared.plain_errors = self.serial is None and population.scale_exog is None
         return prepared
 
     def by_level(self, params: Array) -> Iterator[tuple[Level, Array]]:
@@ -92,7 +95,7 @@ class RandomEffects(Structure):
         return report | (self.serial.report(params[-1:], scale) if self.serial else {})
 
     def notes(self, params: Array) -> list[str]:
-        return self.remarks(params, None if self.serial else 1.0)
+        return self.remarks(params, 1.0 if self.plain_errors else None)
 
     def remarks(self, params: Array, noise: float | None, scale: str = "") -> list[str]:
         """Variances at zero; and intraclass correlations, given the variance of the ``noise``."""
