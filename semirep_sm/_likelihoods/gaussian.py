@@ -20,6 +20,11 @@ from .scale import ScaleModel
 from .scaled import Scaled
 from .structure import Structure
 
+#: Newton's steps are taken on trust once they promise to lower the deviance by less than this.
+_NEAR = 1.0
+#: A smaller gain than this may be lost in rounding, and is of no statistical account.
+_ROUNDING = 1e-5
+
 
 class Gaussian(Contract):
     """``Y ~ N(η, scale · R)``. ``aux`` is the log scale, then the structure's free parameters."""
@@ -48,16 +53,30 @@ class Gaussian(Contract):
 
     def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
         """Newton's method on the likelihood with the scale profiled out."""
-        derivatives = self.structure.derivatives(rows, rows.y - eta)
+        structure, resid = self.structure, rows.y - eta
+        derivatives = structure.derivatives(rows, resid)
         n_rows = rows.cluster_weights @ rows.clusters.sizes
-        free, step, lowest = aux[1:], np.zeros(len(aux) - 1), np.inf
+        free, step, lowest, gain = aux[1:], np.zeros(len(aux) - 1), np.inf, np.inf
+
+        def profiled(logdet: float, quadratic: float) -> float:
+            return logdet + n_rows * np.log(quadratic)
+
         for _ in range(100):
+            if _NEAR < gain < np.inf:
+                # Far from the maximum many steps overshoot, and derivatives cost more than values.
+                total = structure.total_deviance(rows, resid)
+                for _ in range(30):
+                    if profiled(*total(structure.constrain(free + step))) <= lowest:
+                        break
+                    step = step / 2
             (logdet, quadratic), gradient, hessian = derivatives(free + step)
-            deviance = logdet + n_rows * np.log(quadratic)
+            deviance = profiled(logdet, quadratic)
             if not deviance <= lowest + 1e-10 * n_rows or not np.isfinite(hessian).all():
-                if not step.any():
+                if lowest == np.inf:
                     return np.full_like(aux, np.nan)
-                step = step / 2
+                if gain > _NEAR or gain < _ROUNDING:
+                    break
+                step, gain = step / 2, 2 * _NEAR
                 continue
             free, lowest, log_scale = free + step, deviance, np.log(quadratic / n_rows)
             d_logdet, d_log = gradient[:, 0], gradient[:, 1] / quadratic
@@ -65,8 +84,9 @@ class Gaussian(Contract):
             curvature = positive_definite(hessian[..., 0] + n_rows * curvature)
             slope = d_logdet + n_rows * d_log
             step = -inverse(curvature) @ slope
-            gain, largest = -slope @ step, self.structure.step_length(free, step)
-            if gain < 1e-9:
+            before, gain, largest = gain, -slope @ step, structure.step_length(free, step)
+            # Rounding in the derivatives can put a floor under the gain.
+            if gain < 1e-9 or before <= gain < _ROUNDING:
                 # On a boundary the likelihood is flat, and a long step would be noise.
                 last = step if largest < 1e-3 else 0 * step
                 return np.append(log_scale + d_log @ last, free + last)

@@ -22,11 +22,13 @@ class Unstructured(Correlation):
     name = "unstructured"
     needs = "time"
     times: Array
+    labels: list[str]
     pairs: tuple[Array, ...]
 
     def prepare(self, population: Rows) -> Self:
         prepared = copy.copy(self)
         prepared.times = np.unique(population.required("time"))
+        spell = population.spell_times or (lambda times: [f"{time:.12g}" for time in times])
         count, remedy = len(prepared.times), "Use cov_struct='ar1' or 'exchangeable'."
         _limits.enforce(
             count,
@@ -39,6 +41,7 @@ class Unstructured(Correlation):
                 f"cov_struct='unstructured' with {count} times needs more than {count + 1} "
                 f"clusters, and there are {population.clusters.n}. {remedy}"
             )
+        prepared.labels = spell(prepared.times)
         prepared.pairs = np.triu_indices(count, 1)
         return prepared
 
@@ -86,8 +89,8 @@ class Unstructured(Correlation):
         return free
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
-        first, second = (self.times[side] for side in self.pairs)
-        return {f"rho[{s:.12g},{t:.12g}]": rho for s, t, rho in zip(first, second, params)}
+        labels = self.labels
+        return {f"rho[{labels[s]},{labels[t]}]": rho for s, t, rho in zip(*self.pairs, params)}
 
     def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
         return self._repaired(function(params))
