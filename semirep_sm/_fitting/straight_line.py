@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._likelihoods.families import Family
+from .._likelihoods.fixed_effects import with_effects, within
 from .._numeric import Array, inverse, row_blocks
 from .basis import Basis
 from .matrix import ModelMatrix
@@ -33,6 +34,9 @@ class StraightLine:
         self.columns[: matrix.n_columns] = matrix.exog
         for j in range(matrix.n_columns, len(coefs)):
             self.columns[j] = matrix @ coefs[j]
+        self._absorbed = layout.absorbed
+        if layout.absorbed:
+            self.columns = within(self.rows, self.columns)
         self.gram = self._weighted(None) @ self.columns.T
         self._smooths = layout.smooths
 
@@ -75,16 +79,17 @@ class StraightLine:
             eta = eta - self.rows.offset
         return inverse(self.gram) @ (self._weighted(None) @ eta)
 
-    def _eta(self, coef: Array) -> Array:
+    def _eta(self, family: Family, coef: Array) -> Array:
         eta = coef @ self.columns
-        return eta if self.rows.offset is None else eta + self.rows.offset
+        eta = eta if self.rows.offset is None else eta + self.rows.offset
+        return with_effects(family, self.rows, eta) if self._absorbed else eta
 
     def fit(self, family: Family) -> Array:
         """A rough generalised linear model that takes the rows as independent."""
         rows = self.rows
         if family.is_linear:
             coef = self.project(rows.y)
-            if np.ptp(rows.y - self._eta(coef)) <= 1e-12 * np.abs(rows.y).max():
+            if np.ptp(rows.y - self._eta(family, coef)) <= 1e-12 * np.abs(rows.y).max():
                 raise InputError(
                     "The terms fit the response exactly, so there is no error to model. "
                     "Remove the term that repeats the response."
@@ -94,7 +99,7 @@ class StraightLine:
         safe = self.project(np.full(len(rows), family.link(rows.y.mean(keepdims=True))[0]))
         step, lowest, rounds = self.project(family.start_eta(rows)) - safe, np.inf, 0
         for _ in range(150):
-            eta = self._eta(safe + step)
+            eta = self._eta(family, safe + step)
             resid, slope = family.standardise(rows, eta)
             misfit = float(resid @ resid)
             if not misfit < 10 * lowest + len(rows) * family.fixed_scale:
@@ -102,6 +107,8 @@ class StraightLine:
                 continue
             safe, lowest, rounds = safe + step, misfit, rounds + 1
             weighted = self._weighted(slope)
+            if self._absorbed:
+                weighted = within(rows, self.columns, slope**2) * (slope * rows.row_weights)
             step = inverse(weighted * slope @ self.columns.T) @ (weighted @ resid)
             if np.abs(step @ self.columns).max() <= 5e-3 * np.abs(eta).max() or rounds == 25:
                 break
@@ -109,7 +116,7 @@ class StraightLine:
             raise InputError(
                 f"No valid starting values were found for the {family} family. Try a log link."
             )
-        self._check_separation(family, self._eta(safe), step, rounds)
+        self._check_separation(family, self._eta(family, safe), step, rounds)
         return safe
 
     def _check_separation(self, family: Family, eta: Array, step: Array, rounds: int) -> None:
