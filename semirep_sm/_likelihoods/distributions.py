@@ -84,7 +84,8 @@ class Normal(Distribution):
         return float(np.max(np.abs(c) / self.sd))
 
     def mean_where(self, c: Any, u: Array) -> Array:
-        return c + self.sd * special.ndtri(u)
+        # Nearer zero the mean would be negative, which a log link does not allow.
+        return np.where(c > 4 * self.sd, c, np.nan) + self.sd * special.ndtri(u)
 
 
 class Moments(Distribution):

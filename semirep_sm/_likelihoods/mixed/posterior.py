@@ -191,7 +191,7 @@ class Louis:
             for k, (a, b) in enumerate(entries):
                 # An entry of Λ also multiplies b directly.
                 direct = np.zeros_like(nodes.modes)
-                direct[b] = (chance * self._totals[a]).sum(0)
+                direct[b] = nodes.totals(self.score)[a]
                 coupling[k] -= stacked_solve(self._root, direct)
             scores -= np.einsum("kjg,jqg->kqg", coupling, self._whitened)
         mean = (scores * chance).sum(1)
