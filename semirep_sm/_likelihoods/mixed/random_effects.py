@@ -218,6 +218,14 @@ class RandomEffects(Structure):
         )
         return (slopes @ np.linalg.inv(directions)).T.reshape(len(free), 2, rows.clusters.n)
 
+    def error_slopes(self, rows: Rows, resid: Array, params: Array) -> Array | None:
+        if self.serial is not None:
+            return None
+        precision = self.precision(rows, params)
+        low = precision.low_rank
+        diagonal = 1 - np.bincount(low.indices, low.data**2, len(rows))
+        return 2 * np.stack([diagonal, -((precision @ resid) ** 2)])
+
     def named(self, params: Array, standard: list[Array]) -> dict[str, Array]:
         """The effects on the user's columns, from each level's standard normal ones.
 
