@@ -152,7 +152,9 @@ class Basis:
     def to_curve(self, j: int, z: Array) -> Array:
         """The matrix from the coefficients to curve ``j`` at ``z``, as it is reported."""
         matrix = np.zeros((len(z), self.size))
-        matrix[:, self.blocks[j]] = grid.interpolation(self.grids[j].knots, z).toarray()
+        matrix[:, self.blocks[j]] = grid.interpolation(
+            self.knots[j], self.grids[j].wrap(z)
+        ).toarray()
         if j == self.layout.intercept_curve:
             matrix[:, self.blocks[j]] -= self.grids[j].shares
         return matrix @ self._uncentre()

@@ -81,6 +81,8 @@ class Grid:
     @cached_property
     def spread(self) -> float:
         """Like a standard deviation, but deaf to outliers and to a heap of ties."""
+        if self.cyclic:
+            return (self.knots[-1] - self.knots[0]) / np.sqrt(12)
         offsets, even = self.knots - self.knots[0], np.full(len(self.knots), 1 / len(self.knots))
         shares = 0.75 * self.shares + 0.25 * even
         low, high = np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, offsets)
@@ -113,6 +115,12 @@ class Grid:
         gaps, shares = np.diff(self.knots), np.minimum(self.shares[1:], self.shares[:-1])
         order = np.argsort(gaps)
         return float(gaps[order][np.searchsorted(np.cumsum(shares[order]), shares.sum() / 2)])
+
+    def wrap(self, z: Array) -> Array:
+        """On a cycle, the same points within the knots' span."""
+        if not self.cyclic:
+            return z
+        return self.knots[0] + (z - self.knots[0]) % (self.knots[-1] - self.knots[0])
 
     @property
     def rule_of_thumb(self) -> float:

@@ -15,6 +15,25 @@ from .engines import Expression, Scope, Terms, plain_column
 from .smooth_term import SmoothTerm
 
 
+class _Phase(Expression):
+    """The argument of a cyclic curve, reduced to the period that starts at its least value."""
+
+    def __init__(self, term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> None:
+        super().__init__(term.z, frame, scope)
+        z = super().values(frame)
+        period = term.period or np.ptp(z)
+        if not period > 0:
+            raise InputError(f"{term.z} is constant, so {term.label} has no period. Leave it out.")
+        self._start, self._period, self.repeats = z.min(), period, bool(np.ptp(z) > period)
+        # Rounding lets values that lie whole periods apart tie, as they should.
+        self._decimals = 10 - int(np.floor(np.log10(period)))
+        self.cycle = float(self._start), float(self._start + np.round(period, self._decimals))
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        turned = (super().values(frame) - self._start) % self._period
+        return self._start + np.round(turned, self._decimals)
+
+
 @dataclass(frozen=True, eq=False)
 class Smooth:
     """One curve: plain, multiplied by a number, or confined to one level of a category."""
@@ -31,6 +50,11 @@ class Smooth:
         return None if self.by is None else self.by.values(frame)
 
     @property
+    def key(self) -> str:
+        """A short name: a plain curve goes by its variable."""
+        return self.z.text.strip("`") if self.name == self.term.label else self.name
+
+    @property
     def variables(self) -> list[str]:
         others = self.by.variables if self.by else [self.level[0]] if self.level else []
         return self.z.variables + others
@@ -44,13 +68,20 @@ def _category(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None
     return name if name and frame[name].dtype.name in ("category", "bool") else None
 
 
+def _same_argument(one: SmoothTerm, other: SmoothTerm) -> bool:
+    return (one.z, one.cyclic, one.period) == (other.z, other.cyclic, other.period)
+
+
 def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Scope) -> list[Smooth]:
     smooths = []
     for term in terms:
-        z, category = Expression(term.z, frame, scope), _category(term, frame, scope)
-        has_plain = SmoothTerm(term.z, None) in terms
+        z = _Phase(term, frame, scope) if term.cyclic else Expression(term.z, frame, scope)
+        category, alike = _category(term, frame, scope), [t for t in terms if t.z == term.z]
+        has_plain = any(t.by is None and _same_argument(t, term) for t in alike)
+        ambiguous = term.cyclic and not all(_same_argument(t, term) for t in alike)
+        label = term.cyclic_label if ambiguous else term.label
         if term.by is None:
-            smooths.append(Smooth(term.label, term, z))
+            smooths.append(Smooth(label, term, z))
         elif category is None:
             by = Expression(term.by, frame, scope)
             if np.isin(by.values(frame), (0, 1)).all() and not has_plain:
@@ -58,11 +89,11 @@ def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Sco
                     f"{term.by} is 0 or 1, so by={term.by} gives no curve where it is 0. "
                     f"For a curve in each group add s({term.z}), or write by=C({term.by})."
                 )
-            smooths.append(Smooth(f"{term.label}:{term.by.strip('`')}", term, z, by))
+            smooths.append(Smooth(f"{label}:{term.by.strip('`')}", term, z, by))
         else:
             # Beside s(z) itself, the curves are differences from the reference level.
             smooths += [
-                Smooth(f"{term.label}:{category}[{level}]", term, z, level=(category, level))
+                Smooth(f"{label}:{category}[{level}]", term, z, level=(category, level))
                 for level in pd.Categorical(frame[category]).categories[int(has_plain) :]
             ]
     _limits.enforce(
@@ -103,12 +134,17 @@ def arrange(
         for j, smooth in enumerate(smooths)
         for k in plain
         # A by= of two values is like a category: its curve belongs to the rows where it is not 0.
-        if smooth.term.z == smooths[k].term.z
+        if _same_argument(smooth.term, smooths[k].term)
         and smooth.by
         and len(np.unique(np.asarray(by[j]))) > 2
     }
     written = [smooth.term for smooth in smooths]
-    forms = tuple(CurveForm(written.index(smooth.term)) for smooth in smooths)
+    forms = tuple(
+        CurveForm(
+            written.index(term), term.spline, term.k, z.cycle if isinstance(z, _Phase) else None
+        )
+        for term, z in ((smooth.term, smooth.z) for smooth in smooths)
+    )
     return Layout(terms.names, names, intercept, intercept_curve, tuple(centred), partners, forms)
 
 
@@ -123,15 +159,19 @@ def in_span(target: Array, columns: list[Array]) -> bool:
 
 def check_overlap(terms: Terms, exog: Array, smooths: list[Smooth]) -> None:
     """Refuse a term that a smooth could absorb; a kernel fit would split them arbitrarily."""
-    seen: dict[Any, str] = {}
+    seen: dict[Any, Smooth] = {}
     for smooth in smooths:
         variables = frozenset(smooth.z.variables)
         if len(variables) != 1:
             continue
-        twin = seen.setdefault((variables, smooth.term.by, smooth.level), smooth.name)
-        if twin != smooth.name:
-            raise InputError(f"{twin} and {smooth.name} are the same curve. Remove one of them.")
-        for term, place in terms.slices.items() if smooth.term.by is None else ():
+        # A trend can be told from a cycle only if the data go round it more than once.
+        cycle = smooth.term.period if isinstance(smooth.z, _Phase) and smooth.z.repeats else None
+        twin = seen.setdefault((variables, smooth.term.by, smooth.level, cycle), smooth)
+        if twin is not smooth:
+            raise InputError(
+                f"{twin.name} and {smooth.name} are the same curve. Remove one of them."
+            )
+        for term, place in terms.slices.items() if smooth.term.by is None and not cycle else ():
             used = {name.text for name in syntax.names(term) if not name.called}
             used = (used | {term}) & set(terms.variables)
             # One jump, as in a regression discontinuity, is something a smooth curve cannot do.
