@@ -49,6 +49,8 @@ class ModelMatrix:
         p, curves = self.n_columns, self.curves
         gram = np.empty((p + curves.size, p + curves.size))
         gram[p:, p:], weight = curves.gram(information)
+        if information.profiled:  # the local equation holds fixed effects still, like any dummies
+            weight = curves.members.power(2) @ information.diagonal
         for j, column in enumerate(self.exog):
             gram[:, j] = self.collect(information @ column)
         gram[:p, p:] = gram[p:, :p].T

@@ -12,6 +12,7 @@ from .._rows import Layout, Rows
 from .._threads import single_threaded
 from .bandwidth import Search, choose, pilot_bandwidth, undersmoothing
 from .basis import Basis
+from .drift import first_likelihood, hand_over, without_drift
 from .fit import Estimates, Fit
 from .problem import Options, Point, Problem
 from .resolution import grown_sizes
@@ -77,11 +78,15 @@ def estimate(
     """Fit the model. Each bandwidth is ``given`` as a number, "reml", or "cv" (or None)."""
     selectors = {j: h or "cv" for j, h in enumerate(given) if h is None or isinstance(h, str)}
     free = list(selectors)
-    problem, point = _start(likelihood, rows, layout, replace(options, filled=tuple(free)))
+    first = first_likelihood(likelihood, rows, layout)
+    problem, point = _start(first, rows, layout, replace(options, filled=tuple(free)))
     bandwidths = [
         pilot_bandwidth(grid) if h is None or isinstance(h, str) else h
         for h, grid in zip(given, problem.basis.grids)
     ]
+    if first is not likelihood:
+        problem, point = hand_over(problem, _pilot(problem, point, bandwidths), likelihood)
+        bandwidths = without_drift(problem, point, bandwidths, free)
     searches: dict[int, Search] = {}
     sizes: dict[int, int] = {}
     retries = 2
@@ -93,6 +98,7 @@ def estimate(
             break
         pilot = bandwidths
         bandwidths, searches = choose(problem, point, pilot, selectors)
+        bandwidths = without_drift(problem, point, bandwidths, free)
         grown = grown_sizes(problem, bandwidths, free)
         # A grid can have fewer knots than it was asked for, and is not asked again.
         if grown := {j: size for j, size in grown.items() if size > sizes.get(j, 0)}:

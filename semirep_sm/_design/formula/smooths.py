@@ -10,6 +10,7 @@ from ... import _limits
 from ..._errors import InputError, warn
 from ..._numeric import Array
 from ..._rows import CurveForm, Layout
+from ..data.columns import Column
 from . import syntax
 from .engines import Expression, Scope, Terms, plain_column
 from .smooth_term import SmoothTerm
@@ -64,8 +65,9 @@ def _category(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None
     """The categorical column that ``by=`` names, if it names one."""
     if term.by is None:
         return None
-    name = plain_column((syntax.arguments(term.by, "C") or [term.by])[0], scope)
-    return name if name and frame[name].dtype.name in ("category", "bool") else None
+    wrapped = syntax.arguments(term.by, "C")
+    name = plain_column((wrapped or [term.by])[0], scope)
+    return name if name and (wrapped or frame[name].dtype.name in ("category", "bool")) else None
 
 
 def _same_argument(one: SmoothTerm, other: SmoothTerm) -> bool:
@@ -93,8 +95,13 @@ def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Sco
         else:
             # Beside s(z) itself, the curves are differences from the reference level.
             smooths += [
+<<<<<<< ours
                 Smooth(f"{label}:{category}[{level}]", term, z, level=(category, level))
                 for level in pd.Categorical(frame[category]).categories[int(has_plain) :]
+=======
+                Smooth(f"{term.label}:{category}[{level}]", term, z, level=(category, level))
+                for level in Column.learn(category, frame[category], True).levels[int(has_plain) :]
+>>>>>>> theirs
             ]
     _limits.enforce(
         len(smooths), _limits.SMOOTHS, "The number of curves", "Merge levels of the by= variable."
