@@ -95,13 +95,8 @@ def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Sco
         else:
             # Beside s(z) itself, the curves are differences from the reference level.
             smooths += [
-<<<<<<< ours
                 Smooth(f"{label}:{category}[{level}]", term, z, level=(category, level))
-                for level in pd.Categorical(frame[category]).categories[int(has_plain) :]
-=======
-                Smooth(f"{term.label}:{category}[{level}]", term, z, level=(category, level))
                 for level in Column.learn(category, frame[category], True).levels[int(has_plain) :]
->>>>>>> theirs
             ]
     _limits.enforce(
         len(smooths), _limits.SMOOTHS, "The number of curves", "Merge levels of the by= variable."
