@@ -25,6 +25,7 @@ from ._errors import (
     checked_call,
     warn,
 )
+from ._estimators.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
@@ -236,7 +237,9 @@ class SemiparametricModel:
             fit.likelihood.check_fit(fit.rows, fit.eta, fit.aux)
         warn_unless_converged(fit, "fit")
         results = SemiparametricResults(self, FitState(fit, searches))
-        _warn_if_fragile(results._inference)
+        _warn_if_fragile(inference := results._inference)
+        if not allows_for_dropout(inference) and depends_on_last_response(design, inference):
+            warn_of_dropout(design, "a GEE, or any fit under independence")
         return results
 
     def _bandwidths(self, bandwidth: Any) -> list[float | None]:

@@ -8,6 +8,7 @@ Examples
 >>> res.summary_functional(fn.survival([9, 10, 11]), at={"month": [3, 6]})
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -41,6 +42,13 @@ def _numbers(argument: str, given: Any) -> Array:
     return values.astype(int if values.dtype.kind in "iu" else float)
 
 
+def _tail(c: Any, side: int) -> Functional:
+    # A number in quotes is a slip, not a column.
+    if isinstance(c, str) and not re.fullmatch(r"[-+\d\s.,]*", c):
+        return builtin.ColumnTail(c, side)
+    return builtin.Tail(_numbers("c", c), side)
+
+
 def mean() -> Functional:
     """The population mean, E(Y)."""
     return builtin.Mean()
@@ -56,26 +64,26 @@ def std() -> Functional:
     return builtin.StandardDeviation()
 
 
-def survival(c: ArrayLike) -> Functional:
+def survival(c: ArrayLike | str) -> Functional:
     """The share of responses above a threshold, pr(Y > c): the paper's (3.2).
 
     Parameters
     ----------
-    c : float or list of float
-        On the scale of the formula's left-hand side.
+    c : float, list of float or str
+        On the scale of the formula's left-hand side. A column's name gives each row its own.
     """
-    return builtin.Tail(_numbers("c", c), 1)
+    return _tail(c, 1)
 
 
-def cdf(c: ArrayLike) -> Functional:
+def cdf(c: ArrayLike | str) -> Functional:
     """The share of responses at or below a threshold, pr(Y ≤ c).
 
     Parameters
     ----------
-    c : float or list of float
-        On the scale of the formula's left-hand side.
+    c : float, list of float or str
+        On the scale of the formula's left-hand side. A column's name gives each row its own.
     """
-    return builtin.Tail(_numbers("c", c), -1)
+    return _tail(c, -1)
 
 
 def quantile(q: ArrayLike) -> Functional:

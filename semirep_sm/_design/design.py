@@ -296,31 +296,6 @@ class Design:
         )
         return rows, places
 
-    def further_terms(self, formula: str, argument: str, context: Mapping[str, Any]) -> Terms:
-        """Terms for another model of the same rows, which may not use the response."""
-        spec, terms = self.specification, syntax.one_sided(formula, argument)
-        scope = Scope(spec.engine, spec.data, context)
-        used = scope.variables(terms)
-        frame = pd.DataFrame(index=self.table.frame.index)
-        for name in dict.fromkeys(name.text for name in used):
-            if name in self.response_only:
-                raise InputError(
-                    f"{argument} uses the response {name!r}. These estimators need responses to "
-                    "be missing at random given the covariates alone, so use covariates only."
-                )
-            if name in scope.arrays:
-                values = self.table.select(aligned(scope.arrays[name], spec.data.index, name))
-            else:
-                values = self.table.original(name, f"{argument} uses")
-            categorical = any(n.categorical for n in used if n.text == name)
-            frame[name] = Column.learn(name, values, categorical).read(values)
-            if gaps := frame[name].isna().sum():
-                raise InputError(
-                    f"{argument} uses {name!r}, which is missing in {gaps} rows. Leave it out, or "
-                    "drop those rows before fitting."
-                )
-        return scope.engine(terms, frame, scope)
-
 
 def _sorting(keys: list[Array]) -> Array | None:
     """The order that sorts by the keys, first key first; None if they are sorted already."""

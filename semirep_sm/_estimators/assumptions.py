@@ -1,57 +1,39 @@
 """Which assumptions a requested summary rests on; each is checked where the data allow."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from .._errors import InputError, warn
+from .._design.design import Design
+from .._errors import InputError, listing, warn
 from .._fitting.fit import Fit
-from .._functionals.averaging import Estimate, Moment
-from .._functionals.builtin import Functional, Tail
+from .._functionals.builtin import Tail, quoted, thresholds
 from .._functionals.domain import check_range
-from .._functionals.scenario import Scenario, Subgroup
+from .._functionals.scenario import Scenario
 from .._inference.inference import Inference
 from .._numeric import Array
 from .._rows import Rows
-from . import checks
+from . import arguments
+from .augmented import Augmented
 from .bootstrap import ErrorMethod
-from .estimator import PlugIn
-from .missing import Missingness
+from .dropout_check import (
+    allows_for_dropout,
+    completion,
+    depends_on_last_response,
+    dropout_formula,
+    warn_of_dropout,
+)
+from .estimand import Estimand
+from .misfit import FITTED_MEAN, Misfit, Sample, find_misfit, size_is_informative
+from .missing import InverseProbability, ObservedOnly
+from .request import Settings, Subgroups
+from .visits import count_absent
 
-
-def check_model(
-    inference: Inference, functional: Functional, how: ErrorMethod, response: str, robust: bool
-) -> None:
-    """``robust`` says that the estimator survives a wrong outcome model."""
-    fit = inference.fit
-    if functional.needs_law or how.parametric:
-        fit.likelihood.check_distribution(fit.aux, inference.aux_se)
-    if how.parametric and functional.reads_response:
-        raise InputError("F reads the observed responses, so use inference='bootstrap'.")
-    if how.parametric and not fit.likelihood.is_likelihood:
-        warn(
-            "A GEE is not a full model: its parametric bootstrap trusts the working correlation. "
-            "inference='bootstrap' does not."
-        )
-    if functional.needs_law and not robust:
-        # One warning is enough, and one about the user's own threshold is the clearer.
-        warned = isinstance(functional, Tail) and _check_thresholds(inference, functional, response)
-        if not warned:
-            checks.check_calibration(fit)
-
-
-def check_weighting(fit: Fit, weighting: str) -> None:
-    if not (fit.likelihood.independent and weighting == "row"):
-        checks.check_cluster_sizes(fit)
-
-
-def check_width(value: Array, se: Array) -> None:
-    """For estimators that use the observed responses."""
-    if np.any(np.isin(value.round(12), (0, 1)) & (se < 1e-12)):
-        warn(
-            "Every observed response gives the same value here, so the interval has no width and "
-            "is too short. summary_functional uses the model instead."
-        )
+#: The most values to compute for the sake of quoting the worst estimate.
+_QUOTED_VALUES = 3_000_000
 
 
 def within_range(fit: Fit, scenarios: Iterator[Scenario], population: Rows) -> Iterator[Scenario]:
@@ -64,34 +46,227 @@ def within_range(fit: Fit, scenarios: Iterator[Scenario], population: Rows) -> I
         yield scenario
 
 
-def _check_thresholds(inference: Inference, functional: Tail, response: str) -> bool:
-    """Warn, and return True, if the fit misses the observed shares at these very thresholds."""
-    fit = inference.fit
-    rows, thresholds = fit.rows, np.sort(functional.thresholds)
-    reach = np.ptp(rows.y)
-    near = (thresholds > rows.y.min() - reach) & (thresholds < rows.y.max() + reach)
-    if rows.trials is None and not near.any():
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    design: Design
+    inference: Inference
+    estimand: Estimand
+    settings: Settings
+    subgroups: Subgroups
+
+    def check_request(self, how: ErrorMethod) -> None:
+        """Refuse, before any work, what this fit cannot answer."""
+        fit, functional, estimator = (
+            self.inference.fit,
+            self.estimand.functional,
+            self.estimand.estimator,
+        )
+        if (functional.needs_law and estimator.trusts_model) or how.parametric:
+            fit.likelihood.check_distribution(fit.aux, self.inference.aux_se)
+        if (
+            self.estimand.weighting == "cluster"
+            and "groups" in self.design.table.roles
+            and not self.design.grouped
+        ):
+            raise InputError(
+                "weighting='cluster' needs weights and sampling units that are constant within "
+                "groups=. Divide the weights by each group's size instead."
+            )
+        if not how.parametric:
+            return
+        if functional.reads_response:
+            raise InputError("F reads the observed responses, so use inference='bootstrap'.")
+        if isinstance(estimator, Augmented) and estimator.missingness.sequential:
+            raise InputError(
+                "The parametric bootstrap draws responses but not who drops out, so it does not "
+                "suit dropout=. Use inference='bootstrap'."
+            )
+        if not fit.likelihood.is_likelihood:
+            warn(
+                "A GEE is not a full model: its parametric bootstrap trusts the working "
+                "correlation. inference='bootstrap' does not."
+            )
+
+    def check_data(self, index: pd.Index, value: Array, se: Array) -> None:
+        """Warn of what the data say against the estimates."""
+        estimator = self.estimand.estimator
+        if self.inference.fit.likelihood.absorbs:  # the effects make every cluster's mean fit
+            return
+        for report in estimator.reports:
+            report.check_overlap()
+        if isinstance(estimator, Augmented):
+            self._check_absent_rows(estimator)
+        if self._check_dropout() or self._check_thresholds():
+            return
+        if estimator.trusts_model and (fault := self._fault()) is not None:
+            finding, minor = fault
+            quote, gap = self._quote(index, value, se)
+            if not minor or gap > 1:
+                warn(f"{finding}, so this summary may be biased. {quote}{self._remedy()}")
+
+    def _check_absent_rows(self, estimator: Augmented) -> None:
+        only_standardises = estimator.at and isinstance(estimator.missingness, ObservedOnly)
+        if not only_standardises and (count := count_absent(self.design)):
+            remedy = completion(self.design).strip()
+            if dropped := self.design.table.n_dropped:
+                remedy += f" {dropped} rows were dropped for lack of a covariate; fill it in."
+            warn(
+                f"{count} visits have no row, so they are not counted as missing, and this "
+                f"describes only the visits that took place. {remedy}"
+            )
+
+    @cached_property
+    def _dropout(self) -> bool:
+        estimator, covariates = self.estimand.estimator, None
+        if isinstance(estimator, Augmented) and isinstance(
+            estimator.missingness, InverseProbability
+        ):
+            covariates = estimator.missingness.covariates()
+        return depends_on_last_response(self.design, self.inference, covariates)
+
+    def _check_dropout(self) -> bool:
+        estimator = self.estimand.estimator
+        if isinstance(estimator, Augmented) and estimator.missingness.robust:
+            if estimator.missingness.sequential:
+                return False
+            weighted = isinstance(estimator.missingness, InverseProbability)
+            biased = (
+                "an estimate with propensity="
+                if weighted
+                else "an estimate that rests on the observed responses"
+            )
+        elif allows_for_dropout(self.inference):
+            return False
+        else:
+            biased = "a GEE, or any fit under independence, and so this summary"
+        if self._dropout:
+            warn_of_dropout(self.design, biased)
+        return self._dropout
+
+    def _check_thresholds(self) -> bool:
+        functional, rows = self.estimand.functional, self.inference.fit.rows
+        if functional.column is not None:
+            cuts = thresholds(self.design.population, functional.column)
+            self._check_carried_thresholds(functional.column, cuts)
+        elif isinstance(functional, Tail):
+            cuts = functional.thresholds
+        else:
+            return False
+        low, high = rows.y.min(), rows.y.max()
+        if rows.trials is not None or np.any((cuts > 2 * low - high) & (cuts < 2 * high - low)):
+            return False
         warn(
-            f"c is far outside the observed {response}, {rows.y.min():.4g} to {rows.y.max():.4g}. "
+            f"c is far outside the observed {self.design.response.name}, {low:.4g} to {high:.4g}. "
             "Thresholds are on the scale of the formula's left-hand side."
         )
         return True
-    if len(rows) > checks.SAMPLE_ROWS:  # the cheaper general check has power enough
-        return False
-    everyone, scenario = Subgroup(fit, rows, None, "row"), Scenario(rows)
-    inference = Inference(fit, inference.fitted_sampling, np.arange(rows.clusters.n))
-    fitted, seen = (
-        estimator.fitted(rows).averager(everyone, scenario, inference, True)
-        for estimator in (PlugIn(), Missingness())
-    )
-    for c in np.unique(np.quantile(thresholds, [0.2, 0.5, 0.8], method="nearest")):
-        shares = Estimate.stack([one.average(Moment.beyond(c, -1)) for one in (seen, fitted)])
-        gap = shares.chain(shares.value[0] - shares.value[1], [1, -1])
-        if abs(gap.value[0]) > max(0.03, 3.5 * fitted.error(gap)):
-            warn(
-                f"The fitted distribution does not describe the response: {shares.value[0]:.0%} of "
-                f"the observed are at or below {c:g}, and the model says {shares.value[1]:.0%}, "
-                f"so this summary may be biased. {checks.MISFIT_REMEDY}"
+
+    def _check_carried_thresholds(self, column: str, cuts: Array) -> None:
+        """A threshold that is set by age, say, does not follow when ``at`` sets the age."""
+        for name, variable in (
+            {} if column in self.settings.labels else self.settings.coordinates.items()
+        ):
+            edges = np.unique(np.quantile(variable.column, np.linspace(0, 1, 11), method="nearest"))
+            bins = pd.Series(cuts).groupby(np.searchsorted(edges, variable.column))
+            if bins.transform("mean").var() > 0.25 * cuts.var() > 0:
+                warn(
+                    f"The threshold {column!r} varies with {name!r}, but each row keeps its own "
+                    f"when at sets {name!r}. Use by={name!r}, or set {column!r} in at too."
+                )
+                return
+
+    def _fault(self) -> tuple[str, bool] | None:
+        """What the data show, and whether it matters only if it moves the estimate."""
+        design, estimand, fit = self.design, self.estimand, self.inference.fit
+        sample, plug_in = Sample(self.inference), not isinstance(estimand.estimator, Augmented)
+        variables = self.subgroups.variables | {
+            name: self.settings.coordinates[name]
+            for name in self.settings.labels
+            if name in design.predictors
+        }
+        seen = np.flatnonzero(~np.isnan(design.population.y))
+        misfit = find_misfit(sample, estimand.functional, variables, seen, plug_in, self._dropout)
+        if misfit is not None and misfit.variable != FITTED_MEAN:
+            return self._describe(misfit), False
+        # Missed visits that have a row count towards a cluster's size, so drop-out leaves it alone.
+        sizes = design.population.clusters.sizes[design.observed_clusters]
+        weighted_alike = fit.likelihood.independent and estimand.weighting == "row"
+        if not (weighted_alike or (self._dropout and count_absent(design))) and size_is_informative(
+            sample, sizes
+        ):
+            return (
+                "Cluster size is informative: large and small clusters differ in their responses",
+                False,
             )
-            return True
-    return False
+        return None if misfit is None else (self._describe(misfit), True)
+
+    def _describe(self, misfit: Misfit) -> str:
+        name = misfit.variable if misfit.variable == FITTED_MEAN else repr(misfit.variable)
+        if misfit.aspect == "mean":
+            kind = (
+                "subgroups"
+                if misfit.variable in self.subgroups.names
+                else "responses at the values"
+            )
+            return f"The {kind} of {name} differ in ways that the model does not describe"
+        how = "is not the model's" if misfit.variable is None else f"changes with {name}"
+        return f"The fitted distribution does not describe the response: its {misfit.aspect} {how}"
+
+    @property
+    def _dropout_formula(self) -> str | None:
+        return dropout_formula(self.design) if self._dropout else None
+
+    def _remedy(self) -> str:
+        functional, design = self.estimand.functional, self.design
+        if not functional.of_response:
+            return (
+                "Mend the model: add terms or the cluster's size to the formula, give a "
+                "scale_formula, transform the response or change the family."
+            )
+        parts = [functional.call]
+        if self.settings.labels:
+            values = (f"{name!r}: {quoted(given)}" for name, given in self.settings.labels.items())
+            parts.append(f"at={{{', '.join(values)}}}")
+        parts += [f"by={quoted(self.subgroups.names)}"] * bool(self.subgroups.names)
+        parts += ["weighting='cluster'"] * (self.estimand.weighting == "cluster")
+        parts += [f"dropout={self._dropout_formula!r}"] * self._dropout
+        first = completion(design) if self._dropout else ""
+        advice = (
+            f"{first}Use res.summary_doubly_robust({', '.join(parts)}), which corrects for that."
+        )
+        unequal = (
+            len(design.observed) < len(design.population) or not design.observed.clusters.balanced
+        )
+        if unequal and design.grouped and design.population.time is None:
+            advice += " If subjects may have left because of their responses, first give time=."
+        return advice
+
+    def _quote(self, index: pd.Index, value: Array, se: Array) -> tuple[str, float]:
+        """The estimate furthest from the doubly robust one, and how many errors away it is."""
+        estimand, fit, functional = self.estimand, self.inference.fit, self.estimand.functional
+        if not functional.of_response or estimand.estimator.labels:
+            return "", np.inf
+        work = len(value) * len(estimand.population) / estimand.n_subgroups
+        stride = max(int(work / _QUOTED_VALUES), 1)
+        places = np.arange(len(value)).reshape(self.settings.size, -1)[::stride].ravel()
+        try:
+            robust = arguments.doubly_robust(
+                self.design, self.settings, dropout=self._dropout_formula
+            )
+            other = replace(
+                estimand,
+                estimator=robust.fitted(fit, estimand.population, functional, None),
+                scenarios=self.settings.scenarios(None, stride),
+            )
+            found = np.concatenate(
+                [functional.estimate(a).value for a in other.averagers(fit, None, False)]
+            )
+        except InputError:
+            return "", np.inf
+        found = np.clip(found, 0, 1) if isinstance(functional, Tail) or functional.column else found
+        gaps = np.abs(found - value[places]) / (se[places] + 1e-150)
+        j, k = np.argmax(gaps), places[np.argmax(gaps)]
+        labels = index[k] if index.nlevels > 1 else [index[k]]
+        where = ", ".join(f"{n} = {listing([v])}" for n, v in zip(index.names, labels) if n)
+        start = f"At {where} it" if where else "It"
+        return f"{start} is {value[k]:.3g}, where the data support {found[j]:.3g}. ", float(gaps[j])

@@ -98,7 +98,8 @@ class _Replicator:
         fit = refit(self.estimates, self.likelihood, observed, self.layout, self.options)
         if not fit.converged:
             raise InputError("the fit did not converge")
-        averagers = estimand.averagers(fit, None, derivatives=False)
+        estimator = estimand.estimator.fitted(fit, rows, estimand.functional, None)
+        averagers = replace(estimand, estimator=estimator).averagers(fit, None, derivatives=False)
         values = np.concatenate([estimand.functional.estimate(a).value for a in averagers])
         if not np.isfinite(values).all():
             raise InputError("the estimate was not finite")
@@ -122,6 +123,9 @@ def bootstrap(
     """The spread of the replicates' estimates at fixed bandwidths, and how many failed."""
     fit, df = inference.fit, inference.population_df
     seed, n_boot, n_jobs = seed_sequence(how.seed), how.n_boot, how.n_jobs
+    estimand = replace(
+        estimand, estimator=estimand.estimator.take(np.arange(len(estimand.population)))
+    )
     estimand = replace(
         estimand, scenarios=[replace(scenario, shared={}) for scenario in estimand.scenarios]
     )

@@ -26,13 +26,13 @@ class Estimand:
     def averagers(
         self, fit: Fit, inference: Inference | None, derivatives: bool
     ) -> Iterator[Averager]:
-        """For each scenario, and within it each subgroup."""
+        """For each scenario, and within it each subgroup and each of the estimator's settings."""
         codes = self.subgroups
         masks = [None] if codes is None else [codes == j for j in range(self.n_subgroups)]
         subgroups = [Subgroup(fit, self.population, mask, self.weighting) for mask in masks]
         for scenario in self.scenarios:
             for subgroup in subgroups:
-                yield self.estimator.averager(subgroup, scenario, inference, derivatives)
+                yield from self.estimator.averagers(subgroup, scenario, inference, derivatives)
 
     def resampled(
         self, resample: Callable[[Rows], tuple[Rows, Array]], population: Rows, index: Array
@@ -46,8 +46,9 @@ class Estimand:
             self,
             population=population,
             scenarios=[
-                Scenario(again(s.rows), tuple(map(again, s.moved)), s.step) for s in self.scenarios
+                Scenario(again(s.rows), tuple(map(again, s.moved)), s.step, s.places)
+                for s in self.scenarios
             ],
             subgroups=None if self.subgroups is None else self.subgroups[index],
-            estimator=self.estimator.take(index).fitted(population),
+            estimator=self.estimator.take(index),
         )

@@ -1,9 +1,12 @@
 """What a summary asks of an estimator, and the simplest one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Self
 
+from .._fitting.fit import Fit
 from .._functionals.averaging import Averager
+from .._functionals.builtin import Functional
 from .._functionals.scenario import Scenario, Subgroup
 from .._inference.inference import Inference
 from .._numeric import Array
@@ -14,30 +17,51 @@ from .._rows import Rows
 class Estimator(ABC):
     """A way to estimate the population's ``E g(Y)``; every functional is built from those."""
 
-    #: For a summary's title.
-    name = ""
-    uses_model, uses_responses = True, False
-    #: The model for its weights, once fitted.
-    propensity: Propensity | None = None
+    @property
+    def name(self) -> str:
+        """For a summary's title."""
+        return ""
+
+    @property
+    def trusts_model(self) -> bool:
+        """Whether a wrong outcome model biases it."""
+        return True
+
+    @property
+    def labels(self) -> dict[str, list[float]]:
+        """Of its own settings, if it gives an estimate for each of several."""
+        return {}
+
+    @property
+    def reports(self) -> tuple[Propensity, ...]:
+        """Of the models for its weights, once they are fitted."""
+        return ()
+
+    def notes(self) -> Iterator[str]:
+        """For a summary's footer, once it is fitted."""
+        return iter(())
 
     def take(self, index: Array) -> Self:
         """The same estimator for these rows of the population."""
         return self
 
-    def fitted(self, population: Rows) -> Self:
-        """With its own models, such as a propensity, fitted."""
+    def fitted(
+        self, fit: Fit, population: Rows, functional: Functional, inference: Inference | None
+    ) -> Self:
+        """With its own models fitted. A bootstrap replicate has no ``inference``."""
         return self
 
     @abstractmethod
-    def averager(
+    def averagers(
         self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
-    ) -> Averager: ...
+    ) -> Iterator[Averager]:
+        """One for each of its `labels`."""
 
 
 class PlugIn(Estimator):
     """The mean of the model's ``F = E g(Y)``: the paper's (1.4)."""
 
-    def averager(
+    def averagers(
         self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
-    ) -> Averager:
-        return Averager(subgroup, scenario, inference, derivatives)
+    ) -> Iterator[Averager]:
+        yield Averager(subgroup, scenario, inference, derivatives)

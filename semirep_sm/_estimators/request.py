@@ -1,9 +1,11 @@
-"""The user's ``at``, ``by`` and ``propensity``, turned into arrays."""
+"""The user's ``at`` and ``by``, turned into arrays."""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,6 @@ from .._design.design import Design
 from .._errors import (
     InputError,
     InputTypeError,
-    caller_variables,
-    check_fraction,
     listing,
     suggest,
     warn,
@@ -23,13 +23,41 @@ from .._errors import (
 from .._functionals.scenario import Scenario
 from .._numeric import Array
 from .._rows import Rows
-from .missing import Missingness
+
+#: A number with no more distinct values than this is treated as a set of levels.
+FEW_VALUES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A column of ``at`` or ``by`` as numbers, with categories as their codes."""
+
+    column: Array  #: over the population's rows
+    values: Array  #: those that were asked for
+    coded: bool
+
+    @classmethod
+    def read(cls, design: Design, reader: Column, column: pd.Series, values: pd.Series) -> Self:
+        both = [reader.read(part) for part in (column, values)]
+        coded = isinstance(both[0], pd.Categorical)
+        observed, asked = (np.asarray(part.codes if coded else part, float) for part in both)
+        return cls(design.sort(observed), asked, coded)
+
+    @cached_property
+    def exact(self) -> Array:
+        """Whether, for each of the values, the rows that have just that value are enough."""
+        distinct, counts = np.unique(self.column, return_counts=True)
+        few = self.coded or len(distinct) <= FEW_VALUES
+        return np.isin(self.values, distinct[few | (counts > len(self.column) / 10)]) | self.coded
 
 
 class Settings:
-    """The grid that ``at`` describes. ``any_column`` allows columns outside the formula."""
+    """The grid that ``at`` describes. ``any_column`` allows columns outside the formula.
 
-    def __init__(self, design: Design, at: Any, any_column: bool) -> None:
+    ``also`` allows just one.
+    """
+
+    def __init__(self, design: Design, at: Any, any_column: bool, also: str | None = None) -> None:
         if at is not None and not isinstance(at, Mapping):
             raise InputTypeError(f"at must be a dict such as {{'month': [3, 6]}}, not {at!r}.")
         self._design, table = design, design.table
@@ -37,7 +65,7 @@ class Settings:
         self._values: dict[str, Any] = {}
         for name, given in (at or {}).items():
             get_column(table.frame, name, "at names")
-            if name not in design.predictors and not any_column:
+            if name not in [*design.predictors, also] and not any_column:
                 raise InputError(
                     f"at names {name!r}, which is not a covariate of the model, so setting it "
                     "would change nothing; by= averages within its levels. "
@@ -56,18 +84,31 @@ class Settings:
             self.size, _limits.AT_POINTS, "The size of the at grid", "Use fewer values."
         )
 
+    @cached_property
+    def coordinates(self) -> dict[str, Variable]:
+        table, found = self._design.table, {}
+        for name, labels in self.labels.items():
+            column = table.original(name, "at names")
+            reader = table.columns.get(name) or Column.learn(name, column)
+            found[name] = Variable.read(self._design, reader, column, pd.Series(labels))
+        return found
+
     def points(self) -> Iterator[tuple[Any, ...]]:
         return itertools.product(*self.labels.values())
 
-    def scenarios(self, variable: str | None) -> Iterator[Scenario]:
+    def scenarios(self, variable: str | None, stride: int = 1) -> Iterator[Scenario]:
         """One at a time, since each is as large as the data."""
         design, n_rows = self._design, len(self._design.population)
-        for places in itertools.product(*(range(len(v)) for v in self._values.values())):
+        grid = itertools.product(*(range(len(v)) for v in self._values.values()))
+        for places in itertools.islice(grid, 0, None, stride):
             chosen = {
                 name: v[[j]].repeat(n_rows) for (name, v), j in zip(self._values.items(), places)
             }
             rows = design.changed(chosen)
-            yield Scenario(rows) if variable is None else self._with_slope(rows, chosen, variable)
+            scenario = (
+                Scenario(rows) if variable is None else self._with_slope(rows, chosen, variable)
+            )
+            yield replace(scenario, places=places)
 
     def _with_slope(self, rows: Rows, chosen: dict[str, Any], variable: str) -> Scenario:
         design = self._design
@@ -112,6 +153,7 @@ class Subgroups:
         self.names: list[Any] = []
         self.labels: list[tuple[Any, ...]] = [()]
         self.codes: Array | None = None
+        self.variables: dict[Any, Variable] = {}
         if by is None:
             return
         table, data = design.table, design.specification.data
@@ -128,6 +170,9 @@ class Subgroups:
         if not set(self.names).isdisjoint(design.response_only):
             raise InputError("by cannot be the response: summaries describe it given covariates.")
         codes, levels = zip(*map(factorise, columns))
+        for name, code, level in zip(self.names, codes, levels):
+            numeric = level.dtype.kind in "iufM"
+            self.variables[name] = Variable(design.sort(code) * 1.0, np.empty(0), not numeric)
         known = np.all(np.array(codes) >= 0, axis=0)
         if not known.any():
             raise InputError(f"by={listing(self.names)} is missing in every row.")
@@ -155,36 +200,3 @@ class Subgroups:
                 f"The subgroup {listing(self.labels[int(np.argmin(counts))])} has only "
                 f"{counts.min()} clusters, too few for a sound interval. Merge levels of by=."
             )
-
-
-def read_propensity(design: Design, propensity: Any, trim: float | None) -> Missingness:
-    """A string is a formula; anything else is the known probability for each row."""
-    rows, floor = design.population, 0.0 if trim is None else check_fraction("trim", trim)
-    seen = ~np.isnan(rows.y)
-    whole = bool(rows.clusters.is_constant(seen).all())
-    if isinstance(propensity, str):
-        terms = design.further_terms(propensity, "propensity", caller_variables())
-        return Missingness(design.sort(terms.learnt_matrix()), terms.names, None, floor, whole)
-    if propensity is None:
-        raise InputTypeError(
-            "propensity must be a formula such as 'sex + month', or probabilities."
-        )
-    index = design.specification.data.index
-    full = np.full(len(index), propensity) if np.ndim(propensity) == 0 else propensity
-    column = design.table.select(aligned(full, index, "propensity"))
-    known = design.sort(Column("propensity", "number").read(column))
-    bad = ~((known > 0) & (known <= 1)) | (~seen & (known == 1))
-    if bad.any():
-        raise InputError(
-            f"propensity holds {known[bad][0]:g}. Each row's probability of being observed must be "
-            "above 0 and at most 1, and below 1 where the response is missing."
-        )
-    gaps = rows.clusters.sum(seen - known)
-    if not seen.all() and abs(gaps.sum()) > 4 * np.sqrt(gaps @ gaps):
-        warn(
-            f"The given probabilities average {known.mean():.2f}, but {seen.mean():.2f} of "
-            "responses are observed. propensity is the probability of being observed."
-        )
-    return Missingness(
-        None, (), known, floor, whole and bool(rows.clusters.is_constant(known).all())
-    )

@@ -1,7 +1,9 @@
 """From a fit and a request to a `PopulationSummary`."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,15 @@ from .._inference.uncertainty import Uncertainty
 from .._numeric import Array
 from .._population.summary import Contents, PopulationSummary
 from .._threads import single_threaded
-from . import checks
-from .assumptions import check_model, check_weighting, check_width, within_range
+from .assumptions import Assumptions, within_range
+from .augmented import Augmented
 from .bootstrap import ErrorMethod, bootstrap
 from .estimand import Estimand
 from .estimator import Estimator
+from .observed import observed_values
 from .request import Settings, Subgroups
+from .support import Support
+from .visits import count_absent
 from .within import under_fixed_effects
 
 
@@ -36,34 +41,20 @@ def summarise(
     functional: Functional,
     estimator: Estimator,
     how: ErrorMethod,
-    at: Any = None,
-    by: Any = None,
-    weighting: str = "row",
+    settings: Settings,
+    by: Any,
+    weighting: str,
 ) -> PopulationSummary:
     """``identity`` marks the fit, so that only its own summaries are combined."""
     check_choice("weighting", weighting, ("row", "cluster"))
     fit, population, analytic = inference.fit, design.population, how.kind == "analytic"
     if fit.likelihood.absorbs:
         estimator = under_fixed_effects(estimator, functional, how)
-    own = functional if isinstance(functional, UserFunctional) else None
-    settings = Settings(design, at, any_column=own is not None or fit.likelihood.family is None)
     subgroups = Subgroups(design, by)
-    if own is not None:
-        own.learn(inference, next(settings.scenarios(None)).rows)
-    index = _index(settings, subgroups, functional, population.clusters.n)
-    estimator = estimator.fitted(population)
-    propensity = estimator.propensity
-    if propensity is not None:
-        propensity.check_overlap()
-    if estimator.uses_model and not fit.likelihood.absorbs:
-        check_model(inference, functional, how, design.response.name, robust=propensity is not None)
-        if propensity is None:
-            check_weighting(fit, weighting)
-    if not (estimator.uses_responses or fit.likelihood.absorbs) and subgroups.codes is not None:
-        checks.check_subgroups(fit, subgroups.codes[~np.isnan(population.y)], subgroups.names)
-    elif subgroups.codes is not None:
-        checks.check_subgroup_sizes(population, subgroups.codes, subgroups.names)
-
+    if isinstance(functional, UserFunctional):
+        functional.learn(inference, next(settings.scenarios(None)).rows)
+    index = _index(settings, subgroups, estimator, functional, population.clusters.n)
+    estimator = estimator.fitted(fit, population, functional, inference)
     scenarios: Any = within_range(fit, settings.scenarios(functional.variable), population)
     if not analytic:
         size = settings.size * population.exog.size
@@ -71,23 +62,30 @@ def summarise(
         scenarios = list(scenarios)
     codes, count = subgroups.codes, len(subgroups.labels)
     estimand = Estimand(functional, population, scenarios, codes, count, weighting, estimator)
+    assumptions = Assumptions(design, inference, estimand, settings, subgroups)
+    assumptions.check_request(how)
+
     # The paper's variance needs a first term that is free of the responses.
-    uses_responses = estimator.uses_responses or functional.reads_response
+    uses_responses = isinstance(estimator, Augmented) or functional.reads_response
     by_model = analytic and not inference.is_robust and not uses_responses
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
+    support = Support(list(settings.labels), subgroups.names)
     with fit.likelihood.progress("Summarising"):
         for averager in estimand.averagers(fit, inference, analytic):
             found.add(functional, averager, inference)
+            support.add(averager)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
-
     uncertainty, n_failed = (
         (found.uncertainty(inference), 0) if analytic else bootstrap(inference, estimand, how)
     )
-    if estimator.uses_responses:
-        check_width(found.value, uncertainty.se)
+    # A correction can carry a share past 0 or 1.
+    value = np.clip(found.value, *found.bounds) if np.all(found.bounds[1] == 1) else found.value
+    with fit.likelihood.progress("Checking"):
+        assumptions.check_data(index, value, uncertainty.se)
+    support.check(value, uncertainty.se)
     contents = Contents(
-        value=found.value,
+        value=value,
         index=index,
         uncertainty=uncertainty,
         bounds=found.bounds,
@@ -97,23 +95,33 @@ def summarise(
         clusters=design.group_labels,
         weights=population.cluster_weights,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
-        notes=tuple(_notes(fit, settings, subgroups, estimator)),
+        notes=(*_notes(design, fit, settings, subgroups, estimator), *support.notes()),
         n_failed=n_failed,
-        propensity=propensity,
+        reports=estimator.reports,
+        delta=index.names[len(settings.labels) + len(subgroups.names)]
+        if estimator.labels
+        else None,
+        observed=partial(observed_values, fit, replace(estimand, scenarios=()), settings),
     )
     return PopulationSummary(contents)
 
 
 def _notes(
-    fit: Fit, settings: Settings, subgroups: Subgroups, estimator: Estimator
+    design: Design, fit: Fit, settings: Settings, subgroups: Subgroups, estimator: Estimator
 ) -> Iterator[str]:
     if settings.labels:
         yield f"Set for everyone: {', '.join(settings.labels)}."
     if subgroups.names:
         names = ", ".join(map(str, subgroups.names))
         yield f"Subgroups as observed, not adjusted for their differences: {names}."
-    if not estimator.uses_model:
+    is_sample_value = isinstance(estimator, Augmented) and estimator.is_sample_value
+    if isinstance(estimator, Augmented) and (count := count_absent(design)):
+        yield f"{count} visits have no row, and are not counted; see complete_visits."
+    elif is_sample_value:
         yield "No response is missing, so this is the plain sample value; it uses no model."
+    yield from estimator.notes()
+    if fit.is_undersmoothed and not is_sample_value:
+        yield "From the undersmoothed fit, res.undersmoothed, whose coefficients may differ."
     if not fit.converged:
         yield "The fit did not converge; do not rely on this summary."
 
@@ -152,13 +160,18 @@ class _Collected:
         return replace(robust, effective_clusters=inference.effective_clusters, loadings=loadings)
 
 
-def _index(settings: Settings, subgroups: Subgroups, functional: Functional, n: int) -> pd.Index:
-    own = [()] if functional.labels is None else [(label,) for label in functional.labels]
+def _index(
+    settings: Settings, subgroups: Subgroups, estimator: Estimator, functional: Functional, n: int
+) -> pd.Index:
+    levels = dict(estimator.labels)
+    if functional.labels is not None:
+        levels[functional.labels.name] = list(functional.labels)
+    own = list(itertools.product(*levels.values()))
     size, remedy = settings.size * len(subgroups.labels) * len(own), "Ask for fewer at a time."
     _limits.enforce(size, _limits.ESTIMATES, "The number of estimates", remedy)
     _limits.enforce(size * n, _limits.ARRAY_VALUES, "Estimates times clusters", remedy)
     names = list(settings.labels)
-    for name in subgroups.names + ([] if functional.labels is None else [functional.labels.name]):
+    for name in [*subgroups.names, *levels]:
         names.append(f"{name}_" if name in names else name)
     rows = [a + b + c for a in settings.points() for b in subgroups.labels for c in own]
     if len(names) > 1:

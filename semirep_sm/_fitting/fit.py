@@ -72,6 +72,10 @@ class Fit:
         return self.problem.tol
 
     @property
+    def is_undersmoothed(self) -> bool:
+        return self.problem.for_summaries
+
+    @property
     def leverage(self) -> Array:
         """Of each cluster, under the straight-line model."""
         return self.problem.leverage
@@ -95,6 +99,11 @@ class Fit:
         """Without any prior."""
         loglike = self.point.evaluation.loglike
         return None if loglike is None else float(loglike.sum())
+
+    @property
+    def row_score(self) -> Array:
+        """``s``, under the sampling weights."""
+        return self.point.evaluation.score
 
     @property
     def row_information(self) -> Information:

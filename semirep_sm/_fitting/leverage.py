@@ -10,7 +10,7 @@ from .problem import Point, Problem
 #: A leverage below this changes a standard error by less than a tenth of a per cent.
 _NEGLIGIBLE_LEVERAGE = 0.002
 #: The series for ``(1 − h)^(−1/2)``. Cut short, it stays finite when a leverage nears 1.
-_SERIES = (1 / 2, 3 / 8, 5 / 16)
+SERIES = (1 / 2, 3 / 8, 5 / 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +41,14 @@ class LeverageCorrection:
         which = (np.cumsum(notable) - 1)[units.codes[clusters]]
         p, term = matrix.n_columns, None
         total, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
-        for coefficient in _SERIES[: 1 if leverage.max() < 5 * negligible else None]:
+        for coefficient in SERIES[: 1 if leverage.max() < 5 * negligible else None]:
             dense, curves = matrix.by_cluster(
                 point.evaluation.score if term is None else information @ term
             )
             dense, curves = units.sum(dense), units.sum_sparse(curves)
             moves = (curves if notable.all() else curves[chosen]) @ bread[:, p:].T
             moves += dense[:, chosen].T @ bread[:, :p].T
-            term = matrix.within_clusters(clusters, moves[which])
+            term = matrix.within_clusters(clusters, moves, which)
             total += coefficient * moves
             eta += coefficient * term
         return cls(clusters, which, total, eta)

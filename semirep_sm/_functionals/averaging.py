@@ -1,14 +1,15 @@
 """The average of a function over a population, with the three terms of Theorem 2.1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 from scipy.interpolate import CubicSpline
 
+from .._errors import InputError
 from .._inference.inference import Inference
 from .._likelihoods.distributions import Distribution, Mixture, Normal
 from .._numeric import Array
@@ -50,14 +51,21 @@ class Moment:
     of_law: Callable[[Distribution], Array]
     of_response: Callable[[Array], Array]
     #: For a tail probability, the threshold and +1 (above) or −1 (at or below).
-    tail: tuple[float, int] | None = None
+    tail: tuple[Array | float, int] | None = None
     costly: bool = False
+    #: The same for equal moments, so that subgroups can share work.
+    key: Hashable = None
+
+    def on(self, rows: Rows) -> "Moment":
+        """The moment for these rows, if ``g`` differs from row to row."""
+        return self
 
     @classmethod
-    def beyond(cls, c: float, side: int) -> "Moment":
+    def beyond(cls, c: Array | float, side: int) -> "Moment":
+        key = None if np.ndim(c) else (float(c), side)
         if side > 0:
-            return cls(lambda law: law.sf(c), lambda y: y > c, (c, side))
-        return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side))
+            return cls(lambda law: law.sf(c), lambda y: y > c, (c, side), key=key)
+        return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side), key=key)
 
 
 class Averager:
@@ -71,14 +79,21 @@ class Averager:
     uses_model, uses_responses = True, False
 
     def __init__(
-        self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
+        self,
+        subgroup: Subgroup,
+        scenario: Scenario,
+        inference: Inference | None,
+        derivatives: bool,
+        working_law: Distribution | None = None,
     ) -> None:
+        """A ``working_law`` is the same in every row, and takes the place of the model's."""
         self.subgroup, self.scenario, self.inference = subgroup, scenario, inference
         self.fit, self.matrix = subgroup.fit, subgroup.matrix(scenario.rows)
-        self.rows, self.derivatives = self.matrix.rows, derivatives
+        self.rows, self.derivatives, self.working_law = self.matrix.rows, derivatives, working_law
 
     def on(self, rows: Rows) -> "Averager":
-        return Averager(self.subgroup, Scenario(rows), self.inference, self.derivatives)
+        scenario = Scenario(rows)
+        return Averager(self.subgroup, scenario, self.inference, self.derivatives, self.working_law)
 
     @cached_property
     def eta(self) -> Array:
@@ -91,7 +106,7 @@ class Averager:
         return self.subgroup.weights()
 
     def law_at(self, eta: Array, aux: Array) -> Distribution:
-        return self.fit.likelihood.marginal(self.rows, eta, aux)
+        return self.working_law or self.fit.likelihood.marginal(self.rows, eta, aux)
 
     @cached_property
     def law(self) -> Distribution:
@@ -99,7 +114,11 @@ class Averager:
 
     def _rowwise(self, moment: Moment) -> Callable[[Array, Array], Array]:
         """The moment in each row; from a table, if it is costly and depends on η alone."""
-        if self.law.homogeneous and (moment.costly or isinstance(self.law, Mixture)):
+        if self.working_law is not None:
+            values = np.broadcast_to(moment.of_law(self.law), len(self.rows))
+            return lambda eta, aux: values
+        by_row = moment.tail is not None and np.ndim(moment.tail[0])
+        if self.law.homogeneous and not by_row and (moment.costly or isinstance(self.law, Mixture)):
             span = np.ptp(self.eta)
             # The table must be much finer than the noise in a response, which blurs any kink.
             size = int(max(10 * span / min(self.fit.eta_unit, np.std(self.eta) + 1e-300), 65))
@@ -115,12 +134,13 @@ class Averager:
 
     def values(self, moment: Moment) -> Array:
         """``F`` in each row."""
-        return self._rowwise(moment)(self.eta, self.fit.aux)
+        return self._rowwise(moment.on(self.rows))(self.eta, self.fit.aux)
 
     def sensitivity(self, moment: Moment) -> Sensitivity:
         """`values` with their partial derivatives."""
         if not self.derivatives:
             return Sensitivity(self.values(moment)[None])
+        moment = moment.on(self.rows)
         if moment.tail is not None and isinstance(self.law, Normal):
             return self._normal_tail(self.law, *moment.tail)
         return self._by_row(self._rowwise(moment))
@@ -130,6 +150,21 @@ class Averager:
 
     def average(self, moment: Moment) -> Estimate:
         return self.reduce(self.sensitivity(moment))
+
+    def quantile(self, q: float) -> float:
+        """The least c at which the estimated distribution function reaches q."""
+        y = self.fit.rows.y
+
+        def excess(c: float) -> float:
+            return self.value(Moment.beyond(c, -1)) - q + 1e-13
+
+        centre, reach = y.mean(), y.std()
+        for _ in range(200):
+            if excess(centre - reach) < 0 <= excess(centre + reach):
+                low, high = centre - reach, centre + reach
+                return optimize.brentq(excess, low, high, xtol=1e-12 * y.std(), maxiter=500)
+            reach *= 2
+        raise InputError(f"The estimated distribution function never reaches q={q}.")
 
     def _by_row(self, function: Callable[[Array, Array], Array]) -> Sensitivity:
         """Differentiate a function of ``(eta, aux)`` whose rows each use their own predictor."""
@@ -163,7 +198,7 @@ class Averager:
 
         return mean, self._in_aux(log_sd, likelihood.marginal_aux(self.fit.aux))
 
-    def _normal_tail(self, law: Normal, c: float, side: int) -> Sensitivity:
+    def _normal_tail(self, law: Normal, c: Array | float, side: int) -> Sensitivity:
         """In closed form, since the paper's (3.2) is the commonest summary."""
         value, density, score, *in_aux = self._workspace
         np.subtract(law.mean(), c, out=score)
@@ -187,43 +222,55 @@ class Averager:
         return np.empty((3 + len(self._normal_slopes[1]), len(self.rows)))
 
     def reduce(self, found: Sensitivity, by_cluster: bool = False) -> Estimate:
-        """The weighted mean ``κ`` of the values, with the first term of Theorem 2.1.
+        """The weighted mean of the values."""
+        weights = self.subgroup.weights(True) if by_cluster else self.weights
+        if not self.derivatives:
+            return Estimate.bare(found.value @ weights)
+        gradient = found.gradient(self.fit, self.matrix, weights)
+        return self.assemble(found.value, weights, gradient, self.leverage_shift(found))
+
+    def leverage_shift(self, found: Sensitivity) -> Array | None:
+        """The change in the values when each cluster's coefficients make their own move."""
+        correction = self.subgroup.leverage_correction
+        if correction is None:
+            return None
+        return found.shift(self.fit, self.matrix, correction, self._eta_correction)
+
+    def assemble(
+        self, values: Array, weights: Array, gradient: Array, shift: Array | None
+    ) -> Estimate:
+        """The mean ``κ`` of ``(k, rows)`` values, with the first term of Theorem 2.1.
 
         A mean over rows is a ratio of sums over clusters, so that term is ``Σⱼ wᵢⱼ(Fᵢⱼ − κ)``.
         """
-        weights = self.subgroup.weights(True) if by_cluster else self.weights
-        clusters, value = self.rows.clusters, found.value @ weights
-        if not self.derivatives:
-            return Estimate.bare(value)
+        assert self.inference is not None
+        clusters, value, correction = (
+            self.rows.clusters,
+            values @ weights,
+            self.subgroup.leverage_correction,
+        )
         each = weights[clusters.starts]
-        deviations = (clusters.sum(found.value) - np.outer(value, clusters.sizes)) * each
-        gradient = found.gradient(self.fit, self.matrix, weights)
-        if (correction := self.subgroup.leverage_correction) is not None:
+        deviations = (clusters.sum(values) - np.outer(value, clusters.sizes)) * each
+        if shift is not None and correction is not None:
             # Cluster i's residuals are taken about coefficients that it has moved less. Its
             # F − κ must be too, or the part of its noise that the fit absorbed counts twice.
             chosen, moves = correction.clusters, correction.moves
-            shift = found.shift(self.fit, self.matrix, correction, self._eta_correction)
             deviations -= clusters.sum(shift * weights)
             common = gradient[:, : moves.shape[1]] @ moves.T
             deviations[:, chosen] += (each * clusters.sizes)[chosen] * common[:, correction.which]
-        return Estimate(value, self.first_term(deviations), gradient)
-
-    def first_term(self, deviations: Array) -> Array:
-        """Deviations of this subgroup's clusters from their mean, over all the clusters."""
-        assert self.inference is not None
         if self.fit.options.small_sample:
             deviations *= self.inference.sampling.bessel(self.rows.independent.n)
         if self.subgroup.keep is None:
-            return deviations
-        own = np.zeros((len(deviations), self.subgroup.n_population))
+            return Estimate(value, deviations, gradient)
+        own = np.zeros((len(value), self.subgroup.n_population))
         own[:, self.subgroup.members] = deviations
-        return own
+        return Estimate(value, own, gradient)
 
     @cached_property
     def _eta_correction(self) -> Array:
         correction = self.subgroup.leverage_correction
         assert correction is not None
-        return self.matrix.within_clusters(correction.clusters, correction.moves[correction.which])
+        return self.matrix.within_clusters(correction.clusters, correction.moves, correction.which)
 
     def influence(self, estimate: Estimate) -> Array:
         """All three terms of Theorem 2.1, ``(k, clusters)``."""

@@ -6,15 +6,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
+from .._design.data.columns import Column, get_column
 from .._errors import InputError
 from .._numeric import Array
+from .._rows import Rows
 from .averaging import Averager, Estimate, Moment
 from .expectation import TailSum, vectorised
 
 UNBOUNDED, PROBABILITY, POSITIVE = (-np.inf, np.inf), (0.0, 1.0), (0.0, np.inf)
-_MEAN = Moment(lambda law: law.mean(), lambda y: y)
+_MEAN = Moment(lambda law: law.mean(), lambda y: y, key="mean")
+
+
+def quoted(values: Any) -> str:
+    """One value or several, as the user would type them."""
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    plain = [value if isinstance(value, int | float) else str(value) for value in values]
+    return repr(plain[0] if len(plain) == 1 else plain) if len(plain) <= 12 else "..."
 
 
 class Functional(ABC):
@@ -25,12 +34,18 @@ class Functional(ABC):
     labels: pd.Index | None = None
     #: Whether it needs the response's whole distribution, not just a mean and a variance.
     needs_law = False
+    #: Whether it needs the variance.
+    needs_variance = False
     #: Whether observed responses can stand in for the model, as in section 2.3.
     of_response = True
     #: Whether it looks at the observed responses itself.
     reads_response = False
     #: The variable that it differentiates in.
     variable: str | None = None
+    #: The column that holds its threshold in each row.
+    column: str | None = None
+    #: How it was asked for, to quote in advice.
+    call = "F"
 
     def __repr__(self) -> str:
         return f"<functional {self.name}>"
@@ -51,7 +66,7 @@ class Functional(ABC):
 
 
 class Mean(Functional):
-    name = "mean"
+    name, call = "mean", "fn.mean()"
 
     def estimate(self, averager: Averager) -> Estimate:
         return averager.average(_MEAN)
@@ -66,6 +81,7 @@ class Tail(Functional):
     def __init__(self, thresholds: Array, side: int) -> None:
         self.thresholds, self.side = thresholds, side
         self.name, self.labels = "survival" if side > 0 else "cdf", pd.Index(thresholds, name="c")
+        self.call = f"fn.{self.name}({quoted(thresholds)})"
 
     def title(self, response: str) -> str:
         return f"pr({response} {'>' if self.side > 0 else '<='} c)"
@@ -87,8 +103,56 @@ class Tail(Functional):
         return PROBABILITY
 
 
+class ColumnTail(Functional):
+    """A tail probability whose threshold is each row's own."""
+
+    needs_law = True
+    column: str
+
+    def __init__(self, column: str, side: int) -> None:
+        self.column, self.side = column, side
+        self.name = "survival" if side > 0 else "cdf"
+        self.call = f"fn.{self.name}({column!r})"
+
+    def title(self, response: str) -> str:
+        return f"pr({response} {'>' if self.side > 0 else '<='} {self.column})"
+
+    def estimate(self, averager: Averager) -> Estimate:
+        return averager.average(
+            _BeyondColumn(_MEAN.of_law, _MEAN.of_response, key=(self.column, self.side))
+        )
+
+    def bounds(self, averager: Averager) -> Any:
+        return PROBABILITY
+
+
+class _BeyondColumn(Moment):
+    """Its ``key`` is the column and the side."""
+
+    def on(self, rows: Rows) -> Moment:
+        assert isinstance(self.key, tuple)
+        name, side = self.key
+        return Moment.beyond(thresholds(rows, name), side)
+
+
+def thresholds(rows: Rows, name: str) -> Array:
+    if f"thresholds {name}" not in rows.cache:
+        column = get_column(rows.frame, name, "The threshold is").take(rows.position)
+        values = Column(name, "number").read(column)
+        if gaps := np.count_nonzero(np.isnan(values)):
+            raise InputError(
+                f"The threshold {name!r} is missing in {gaps} rows. Fill it in, or leave those "
+                "rows out with subset=."
+            )
+        if rows.trials is not None and values.max() > 1:
+            raise InputError(f"The response is a proportion, so {name!r} must be at most 1.")
+        rows.cache[f"thresholds {name}"] = values
+    return rows.cache[f"thresholds {name}"]
+
+
 class Variance(Functional):
-    name = "variance"
+    name, call = "variance", "fn.variance()"
+    needs_variance = True
 
     def estimate(self, averager: Averager) -> Estimate:
         # The mean square is stationary in its centre, so the centre's own error drops out.
@@ -102,7 +166,7 @@ class Variance(Functional):
 
 
 class StandardDeviation(Variance):
-    name = "std"
+    name, call = "std", "fn.std()"
 
     def estimate(self, averager: Averager) -> Estimate:
         variance = super().estimate(averager)
@@ -117,6 +181,7 @@ class Quantile(Functional):
 
     def __init__(self, levels: Array) -> None:
         self.levels, self.labels = levels, pd.Index(levels, name="q")
+        self.call = f"fn.quantile({quoted(levels)})"
 
     def is_whole(self, averager: Averager) -> bool:
         return averager.law.discrete and averager.rows.trials is None
@@ -129,37 +194,31 @@ class Quantile(Functional):
         return Estimate.stack([one(averager, q) for q in self.levels])
 
     @staticmethod
-    def _invert(averager: Averager, q: float) -> float:
-        """The least c at which the estimated distribution function reaches q."""
-        y = averager.fit.rows.y
-
-        def excess(c: float) -> float:
-            return averager.value(Moment.beyond(c, -1)) - q + 1e-13
-
-        centre, reach = y.mean(), y.std()
-        for _ in range(200):
-            if excess(centre - reach) < 0 <= excess(centre + reach):
-                low, high = centre - reach, centre + reach
-                return optimize.brentq(excess, low, high, xtol=1e-12 * y.std(), maxiter=500)
-            reach *= 2
-        raise InputError(f"The estimated distribution function never reaches q={q}.")
-
-    def _continuous(self, averager: Averager, q: float) -> Estimate:
-        root = self._invert(averager, q)
+    def _continuous(averager: Averager, q: float) -> Estimate:
+        """The error is that of the distribution function, times the sparsity ``1/density``."""
+        root = averager.quantile(q)
         if not averager.derivatives:
             return Estimate.bare(root)
-        cdf = averager.average(Moment.beyond(root, -1))
-        # Observed responses make the function a staircase; Woodruff's window smooths it.
-        width = 2 * averager.error(cdf) if averager.uses_responses else 1e-4
-        width = min(max(width, 1e-6), 0.9 * q, 0.9 * (1 - q))
-        sparsity = (self._invert(averager, q + width) - self._invert(averager, q - width)) / (
-            2 * width
-        )
-        return cdf.chain(root, -sparsity)
+
+        def sparsity(width: float) -> float:
+            low, high = max(q - width, q / 10), min(q + width, 1 - (1 - q) / 10)
+            return (averager.quantile(high) - averager.quantile(low)) / (high - low)
+
+        if not averager.uses_responses:
+            return averager.average(Moment.beyond(root, -1)).chain(root, -sparsity(1e-4))
+        # Observed responses make the function a staircase. Take the middle of its step, and
+        # Woodruff's window, widened if it holds nothing but ties.
+        tiny = 1e-9 * averager.fit.rows.y.std()
+        sides = [averager.average(Moment.beyond(root + move, -1)) for move in (-tiny, tiny)]
+        cdf = Estimate.stack(sides).chain(q, [0.5, 0.5])
+        width = max(2 * averager.error(cdf), 1e-6)
+        while (slope := sparsity(width)) * width < 100 * tiny and width < 1:
+            width *= 1.5
+        return cdf.chain(root, -slope)
 
     def _discrete(self, averager: Averager, q: float) -> Estimate:
         """The estimate jumps between values, so its spread comes from the chance of each."""
-        atoms, root = averager.law.atoms(), self._invert(averager, q)
+        atoms, root = averager.law.atoms(), averager.quantile(q)
         if atoms is None:
             stride = max(np.round(abs(root) / 500), 1)
             atoms = np.round(root) + stride * np.arange(-500, 501)
@@ -204,7 +263,7 @@ class Expectation(Functional):
     needs_law = True
 
     def __init__(self, g: Callable[[Array], Array]) -> None:
-        self.g = g
+        self.g, self.call = g, "G"
 
     def title(self, response: str) -> str:
         name = getattr(self.g, "__name__", "g")

@@ -21,6 +21,7 @@ class Subgroup:
         self.fit, self.keep, self.n_population = fit, keep, population.clusters.n
         self.rows, self.members = self.take(population)
         self.weighting = weighting
+        self.selection: Selection = slice(None) if keep is None else keep
         self._population = population
 
     def take(self, population: Rows) -> tuple[Rows, Selection]:
@@ -74,5 +75,6 @@ class Scenario:
     #: For a slope: the same with the variable raised, then lowered, by ``step``.
     moved: tuple[Rows, ...] = ()
     step: float = 0.0
+    places: tuple[int, ...] = ()  #: which of its values each variable of ``at`` has
     #: Work on the whole population that the subgroups share.
     shared: dict[str, Any] = field(default_factory=dict)

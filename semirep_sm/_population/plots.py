@@ -8,22 +8,26 @@ import pandas as pd
 from .._errors import InputError, suggest
 from .._plotting import get_axes, literal
 from .propensity import Propensity
+from .tipping import tipping_point
 
 _STYLES = ("-", "--", "-.", ":")
 
 
-def plot_estimates(table: pd.DataFrame, x: Any, label: str, null: float | None, ax: Any) -> Any:
+def plot_estimates(
+    table: pd.DataFrame, x: Any, label: str, null: float | None, delta: Any, ax: Any
+) -> Any:
     levels = table.index.to_frame(index=False)
     counts = levels.nunique()
     if x is not None and x not in levels:
         raise InputError(f"x={x!r} is not a variable of this summary. {suggest(x, levels)}")
     # Of variables with equally many values, the last is the functional's own.
-    x = counts[::-1].idxmax() if x is None else x
+    if x is None:
+        x = delta if delta is not None and counts.get(delta, 0) > 1 else counts[::-1].idxmax()
     others = [name for name in levels if name != x and counts[name] > 1]
     lines = (
         list(levels.groupby(others, sort=False).indices.items()) if others else [((), levels.index)]
     )
-    continuous = levels[x].dtype.kind in "iufM" and counts[x] > 2
+    continuous = levels[x].dtype.kind in "iufM" and counts[x] > 1 + (x != delta)
     places, ticks = pd.factorize(levels[x])
     ax = get_axes(ax)
     for j, (key, members) in enumerate(lines):
@@ -46,12 +50,28 @@ def plot_estimates(table: pd.DataFrame, x: Any, label: str, null: float | None, 
             )
             (line,) = ax.plot(where, part["estimate"], "o", label=name)
             ax.vlines(where, part["lower"], part["upper"], color=line.get_color())
+        if "observed" in part:
+            ax.scatter(where, part["observed"], s=16, marker="x", lw=1, color=line.get_color())
+        if (
+            x == delta
+            and null is not None
+            and (tips := tipping_point(where, part, null)) is not None
+        ):
+            ax.axvline(tips, color=line.get_color(), ls=":", lw=1)
+            ax.annotate(
+                f" tips at {tips:.3g}",
+                (tips, 0.02 + 0.05 * j),
+                xycoords=("data", "axes fraction"),
+                color=line.get_color(),
+            )
     if not continuous:
         ax.set_xticks(range(len(ticks)), [literal(_short(tick)) for tick in ticks])
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     if null is not None:
         ax.axhline(null, color="0.5", lw=0.8)
-    if 1 < len(lines) <= 12:
+    if "observed" in table:
+        ax.scatter([], [], s=16, marker="x", lw=1, color="0.3", label="observed")
+    if len(lines) <= 12 and (len(lines) > 1 or "observed" in table):
         ax.legend(frameon=False)
     ax.set(xlabel=literal(x) if isinstance(x, str) else "", ylabel=literal(label))
     return ax.figure
@@ -63,11 +83,18 @@ def _short(value: Any) -> str:
 
 def plot_overlap(propensity: Propensity, ax: Any) -> Any:
     ax, edges = get_axes(ax), np.linspace(0, 1, 41)
-    for name, chosen in (("observed", propensity.observed), ("missing", ~propensity.observed)):
-        label = f"{name} ({chosen.sum()})"
+    names = (
+        (propensity._event, "others") if propensity.kind == "treatment" else ("observed", "missing")
+    )
+    for name, chosen in zip(names, (propensity.observed, ~propensity.observed)):
+        label = literal(f"{name} ({chosen.sum()})")
         ax.hist(
             propensity.probabilities[chosen], edges, histtype="stepfilled", alpha=0.5, label=label
         )
-    ax.set(xlabel="Probability of being observed", ylabel=propensity.unit.capitalize(), xlim=(0, 1))
+    ax.set(
+        xlabel=literal(f"Probability of {propensity._event}"),
+        ylabel=propensity.unit.capitalize(),
+        xlim=(0, 1),
+    )
     ax.legend(frameon=False)
     return ax.figure

@@ -19,6 +19,7 @@ from . import plots
 from .algebra import OPERATIONS, UNBOUNDED, combined_bounds, joint_index, mapped_bounds
 from .contrasts import COMPARISONS, choose_level, pair_up
 from .propensity import Propensity
+from .tipping import describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,13 @@ class Contents:
     null: float | None = None  #: the value that a contrast is tested against
     notes: tuple[str, ...] = ()
     n_failed: int = 0
-    propensity: Propensity | None = None
+    reports: tuple[Propensity, ...] = ()
+    delta: Any = None  #: the level of the index that holds the shifts, if there is one
+    observed: Callable[[], Array] | None = None  #: gives each estimate's raw counterpart
+
+    def __getstate__(self) -> dict[str, Any]:
+        # That function holds the whole fit, and code that may not pickle.
+        return {**vars(self), "observed": None}
 
 
 class PopulationSummary:
@@ -100,8 +107,8 @@ class PopulationSummary:
 
     @property
     def propensity(self) -> Propensity | None:
-        """The model for being observed, if this is a doubly robust estimate that needed one."""
-        return self._contents.propensity
+        """The model for being observed or for staying, or else for the treatment, if any."""
+        return next(iter(self._contents.reports), None)
 
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
@@ -152,7 +159,10 @@ class PopulationSummary:
         df *= bool(np.isfinite(c.uncertainty.most_df))
         sample = c.uncertainty.sampling.describe()
         errors = f"95% intervals{df}; errors: {c.uncertainty.method}; {sample}."
-        return c.title, [errors, *c.notes, *map(str, filter(None, [c.propensity]))]
+        tipping = []
+        if c.null is not None and c.delta is not None and c.delta in c.index.names:
+            tipping = list(describe(self.conf_int(), c.delta, c.null))
+        return c.title, [errors, *tipping, *c.notes, *map(str, c.reports)]
 
     def __repr__(self) -> str:
         title, notes = self._text()
@@ -173,9 +183,12 @@ class PopulationSummary:
         *,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        observed: bool = False,
         ax: Any = None,
     ) -> Any:
         """Plot the estimates with their intervals, one line for each value of the other variables.
+
+        A contrast over a grid of ``delta`` is plotted against that, with its tipping point marked.
 
         Parameters
         ----------
@@ -183,24 +196,32 @@ class PopulationSummary:
             The variable for the horizontal axis; by default the one with most values.
         alpha, simultaneous
             As in `conf_int`.
+        observed : bool
+            Add the raw value of the responses in each subgroup, at or near the ``at`` values, under
+            any sampling weights. It is not adjusted for covariates or for missing responses.
         ax : matplotlib.axes.Axes, optional
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        c = self._contents
-        return plots.plot_estimates(
-            self.to_frame(alpha, simultaneous), x, self._text()[0], c.null, ax
-        )
+        c, table = self._contents, self.to_frame(alpha, simultaneous)
+        if observed:
+            if c.observed is None:
+                raise InputError(
+                    "observed=True needs a summary as the fit returned it, before any contrast, "
+                    "arithmetic or pickling."
+                )
+            table["observed"] = c.observed()
+        return plots.plot_estimates(table, x, c.title, c.null, c.delta, ax)
 
     @checked_call
     def plot_overlap(self, ax: Any = None) -> Any:
         """Plot the propensities of the observed and of the missing, and return the figure."""
         if self.propensity is None:
             raise InputError(
-                "This summary has no propensity: either it is not doubly robust, or no "
-                "response is missing."
+                "This summary has no propensity: either it had no propensity=, dropout= or "
+                "treatment=, or no response is missing."
             )
         return plots.plot_overlap(self.propensity, ax)
 
@@ -208,7 +229,7 @@ class PopulationSummary:
         if not np.isfinite(value).all():
             raise InputError("The result is not finite at these estimates.")
         bounds = np.broadcast_to(bounds, (2, len(value)))
-        changes = {"whole": False, "null": None, **changes}
+        changes = {"whole": False, "null": None, "observed": None, **changes}
         return PopulationSummary(replace(self._contents, value=value, bounds=bounds, **changes))
 
     @checked_call

@@ -5,10 +5,10 @@ from typing import Any
 
 from .._design.design import Design
 from .._errors import InputError, InputTypeError, checked_call
+from .._estimators import arguments
 from .._estimators.bootstrap import ErrorMethod
 from .._estimators.estimator import Estimator, PlugIn
-from .._estimators.missing import Missingness
-from .._estimators.request import read_propensity
+from .._estimators.request import Settings
 from .._estimators.summarise import summarise
 from .._functionals.builtin import Expectation, Functional
 from .._functionals.user.functional import UserFunctional
@@ -43,11 +43,23 @@ class Summarising:
     _state: FitState
     undersmoothed: Any
 
+    def _settings(self, at: Any, functional: Functional) -> Settings:
+        reads_data = (
+            isinstance(functional, UserFunctional) or self._state.fit.likelihood.family is None
+        )
+        return Settings(self._design, at, reads_data, functional.column)
+
     def _summarise(
-        self, functional: Functional, estimator: Estimator, how: ErrorMethod, **request: Any
+        self,
+        functional: Functional,
+        estimator: Estimator,
+        how: ErrorMethod,
+        settings: Settings,
+        by: Any,
+        weighting: str,
     ) -> PopulationSummary:
-        inference, identity = self.undersmoothed._inference, self._state.identity
-        return summarise(self._design, inference, identity, functional, estimator, how, **request)
+        fit = self._design, self.undersmoothed._inference, self._state.identity
+        return summarise(*fit, functional, estimator, how, settings, by, weighting)
 
     @checked_call
     def summary_functional(
@@ -96,7 +108,8 @@ class Summarising:
             F, "F", lambda function: UserFunctional(function, Labels.of(self._design))
         )
         how = ErrorMethod(inference, n_boot, seed, n_jobs)
-        return self._summarise(functional, PlugIn(), how, at=at, by=by, weighting=weighting)
+        settings = self._settings(at, functional)
+        return self._summarise(functional, PlugIn(), how, settings, by, weighting)
 
     @checked_call
     def summary_imputed(
@@ -104,6 +117,9 @@ class Summarising:
         G: Functional | Callable[[Any], Any],
         by: Any = None,
         *,
+        at: dict[str, Any] | None = None,
+        delta: Any = None,
+        delta_for: Any = None,
         weighting: str = "row",
         inference: str = "analytic",
         n_boot: int = 500,
@@ -112,31 +128,49 @@ class Summarising:
     ) -> PopulationSummary:
         """Average observed responses, with the model's expectation in place of missing ones.
 
-        This is the first estimator of the paper's section 2.3. It needs the model to be right,
-        and responses to be missing at random given the covariates alone: drop-out that depends
-        on earlier responses is outside it.
+        The expectation is given the cluster's observed responses, so drop-out may depend on
+        those if the model's covariance is right. A GEE has no joint distribution, and imputes
+        from the covariates alone. For wholly missing clusters this is the paper's Lemma 2.1.
 
         Parameters
         ----------
         G : functional or callable
             A built-in functional of the response, or a vectorised function of ``y``.
+        at : dict, optional
+            Adjust the completed data to these covariates, as `summary_doubly_robust` does.
+        delta : float or list of float, optional
+            Add this to the linear predictor of the missing responses: a sensitivity analysis for
+            missingness that is not at random. A list makes a grid.
+        delta_for : Series, array or str, optional
+            True in the rows that ``delta`` applies to; by default all.
         by, weighting, inference, n_boot, seed, n_jobs
             As in `summary_functional`.
 
         Returns
         -------
         PopulationSummary
+
+        Examples
+        --------
+        >>> res.summary_imputed(fn.mean(), by="arm", delta=[0, 1, 2], delta_for=data.arm == "drug")
         """
-        how = ErrorMethod(inference, n_boot, seed, n_jobs)
-        return self._summarise(_of_response(G), Missingness(), how, by=by, weighting=weighting)
+        functional, how = _of_response(G), ErrorMethod(inference, n_boot, seed, n_jobs)
+        settings = self._settings(at, functional)
+        estimator = arguments.imputed(self._design, settings, delta, delta_for)
+        return self._summarise(functional, estimator, how, settings, by, weighting)
 
     @checked_call
     def summary_doubly_robust(
         self,
         G: Functional | Callable[[Any], Any],
-        propensity: Any,
+        propensity: Any = None,
         by: Any = None,
         *,
+        at: dict[str, Any] | None = None,
+        treatment: str | None = None,
+        dropout: str | None = None,
+        delta: Any = None,
+        delta_for: Any = None,
         trim: float | None = None,
         weighting: str = "row",
         inference: str = "analytic",
@@ -144,20 +178,32 @@ class Summarising:
         seed: Any = None,
         n_jobs: int | None = None,
     ) -> PopulationSummary:
-        """Combine the model with inverse probability weights: section 2.3's second estimator.
+        """Correct the model's answer by the weighted residuals of the observed responses.
 
-        It is consistent if either the model or the propensity is right, provided responses are
-        missing at random given the covariates alone: drop-out that depends on earlier responses
-        is outside it. Standard errors include both fits.
+        It is consistent if either the model or the weights are right, so it need not trust the
+        family's distribution. Standard errors include every fitted model.
 
         Parameters
         ----------
         G : functional or callable
             A built-in functional of the response, or a vectorised function of ``y``.
-        propensity : str, Series, array or float
-            The terms of a logistic regression for being observed, such as ``"sex + month"``;
-            or each row's known probability. If only whole clusters are missing, the regression
-            has one row for each cluster, with the cluster's mean of each term.
+        propensity : str, Series, array or float, optional
+            For responses missing at random given covariates: the terms of a logistic regression
+            for being observed, such as ``"sex + s(age)"``, or each row's known probability. If
+            only whole clusters are missing, the regression has one row for each cluster, with the
+            cluster's mean of each term.
+        at : dict, optional
+            Covariates to set for everyone. The correction comes from the rows that have those
+            values, or lie near them, weighted to match the population on the formula's terms.
+        treatment : str, optional
+            The terms of a logistic regression for the treatment that ``at`` sets. Its inverse
+            probabilities replace the automatic weights.
+        dropout : str, optional
+            For drop-out that depends on earlier responses: the terms of a logistic regression for
+            staying in the study, such as ``"arm + C(visit) + lag(y)"``. ``lag(column)`` is the
+            column's last observed value. The model needs ``time=``, and a row for every visit.
+        delta, delta_for
+            As in `summary_imputed`.
         trim : float, optional
             Raise lower probabilities to this. It bounds the weights at the cost of some bias.
         by, weighting, inference, n_boot, seed, n_jobs
@@ -166,9 +212,15 @@ class Summarising:
         Returns
         -------
         PopulationSummary
+
+        Examples
+        --------
+        >>> res.summary_doubly_robust(fn.cdf(10), at={"month": [3, 6]})
+        >>> res.summary_doubly_robust(fn.mean(), dropout="C(visit) + lag(y)", by="visit")
         """
-        how, missingness = (
-            ErrorMethod(inference, n_boot, seed, n_jobs),
-            read_propensity(self._design, propensity, trim),
+        functional, how = _of_response(G), ErrorMethod(inference, n_boot, seed, n_jobs)
+        settings = self._settings(at, functional)
+        estimator = arguments.doubly_robust(
+            self._design, settings, propensity, dropout, treatment, trim, delta, delta_for
         )
-        return self._summarise(_of_response(G), missingness, how, by=by, weighting=weighting)
+        return self._summarise(functional, estimator, how, settings, by, weighting)

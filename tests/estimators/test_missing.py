@@ -34,9 +34,8 @@ def test_the_papers_estimators(gappy, name):
     logit = logit.fit(
         disp=0, cov_type="cluster", cov_kwds={"groups": gappy["id"], "use_correction": False}
     )
-    assert_allclose(
-        res.summary_imputed(fn.mean()).estimate, augmented(res, gappy, 1).mean(), rtol=1e-6
-    )
+    if name.startswith("gee"):  # the others impute from the cluster's responses too
+        assert_allclose(res.summary_imputed(fn.mean()).estimate, augmented(res, gappy, 1).mean())
     robust = res.summary_doubly_robust(fn.mean(), "x + arm", by="side")
     expected = augmented(res, gappy, logit.predict(gappy)).groupby(gappy["side"]).mean()
     assert_allclose(robust.estimate, expected, rtol=1e-6)
@@ -57,6 +56,7 @@ def test_whole_clusters_get_one_propensity_each(data):
     res = fit(data)
     summary = res.summary_doubly_robust(fn.mean(), "x")
     assert_allclose(summary.estimate, augmented(res, data, data["id"].map(chance)).mean())
+    assert_allclose(res.summary_imputed(fn.mean()).estimate, augmented(res, data, 1).mean())
     assert "53 of 80 clusters" in str(summary)
 
 
@@ -96,7 +96,7 @@ def test_extreme_weights_are_warned_of_and_trimmed_on_request(gappy):
         ("seen", "no chance of being observed"),
         ("x + count", "'count', which is missing"),
         ("x + I(2 * x)", "aliased"),
-        ("s(x)", r"bs\(x"),
+        ("lag(y)", "belongs in dropout="),
         ("yeers", "Did you mean 'years'"),
         (1.5, "at most 1"),
         ([0.5, 0.5], "one value for each"),

@@ -37,6 +37,7 @@ def estimates(res):
         "glmm poisson",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*visits have no row")
 def test_whole_weights_are_repeated_clusters(data, name):
     data.loc[data.index % 4 == 0, ["y", "event", "count"]] = np.nan
     repeated = pd.concat(data[data["weight"] > k].assign(id=data["id"] + 100 * k) for k in range(3))

@@ -19,15 +19,16 @@ from semirep_sm import functionals as fn
 from ..simulated import build
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore:.*visits have no row")
 
 
-def answers(res):
+def parts(res):
     summaries = [
         res.summary_functional(fn.survival(0.5), at={"x": [0, 1]}, by="arm"),
         res.summary_imputed(fn.mean()),
         res.summary_doubly_robust(fn.mean(), "w"),
     ]
-    parts = [
+    found = [
         res.params,
         res.bse,
         res.aux_params,
@@ -36,7 +37,11 @@ def answers(res):
         res.predict(),
         res.simulate(seed=0),
     ]
-    return np.concatenate([np.ravel(part) for part in [*parts, *(s.to_frame() for s in summaries)]])
+    return [*found, *(s.to_frame() for s in summaries)]
+
+
+def answers(res):
+    return np.concatenate([np.ravel(part) for part in parts(res)])
 
 
 @pytest.fixture
@@ -156,7 +161,10 @@ def test_a_failed_save_leaves_the_old_file(hemoglobin_fit, tmp_path, monkeypatch
 @pytest.mark.parametrize("name", ["gls", "gee", "glmm"])
 def test_version_1_files_open(name):
     """The numbers are what the release that wrote these files computed from its live fits."""
-    expected = json.loads((FIXTURES / "version1.json").read_text())[name]
-    assert_allclose(
-        answers(srm.load(FIXTURES / f"version1_{name}.srm")), expected, rtol=1e-5, atol=1e-7
-    )
+    expected = np.array(json.loads((FIXTURES / "version1.json").read_text())[name])
+    found = parts(srm.load(FIXTURES / f"version1_{name}.srm"))
+    same = [np.ones(np.shape(part), dtype=bool) for part in found]
+    # Since then, bands allow for leverage, and imputation uses a cluster's other responses.
+    same[4][:, 2:], same[-2][:] = False, name == "gee"
+    found, same = (np.concatenate([np.ravel(part) for part in both]) for both in (found, same))
+    assert_allclose(found[same], expected[same], rtol=1e-5, atol=1e-7)
