@@ -3,8 +3,11 @@
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ import numpy as np
 from .._errors import InputError, InputTypeError
 from .._version import __version__
 
-FORMAT, VERSION = "semirep_sm.fit", 1
+FORMAT, VERSION = "semirep_sm.fit", 2
 
 
 def _path(path: Any) -> Path:
@@ -24,7 +27,10 @@ def _path(path: Any) -> Path:
 
 def write(path: Any, record: dict[str, Any]) -> None:
     """Write beside the target and then rename, so that a failure leaves any old file whole."""
-    target, arrays = _path(path), []
+    target, arrays = Path(os.path.realpath(_path(path))), []
+    old = target.stat() if target.exists() else None
+    if old and not stat.S_ISREG(old.st_mode):
+        raise InputError(f"{str(path)!r} is a folder or a device. Give the name of a file.")
 
     def encode(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -36,7 +42,10 @@ def write(path: Any, record: dict[str, Any]) -> None:
     document = json.dumps(header, default=encode, indent=1, allow_nan=False)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        # The data must never be readable by more people than the old file allowed.
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
+            if old:
+                _copy_access(old, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("fit.json", document)
                 for j, array in enumerate(arrays):
@@ -49,6 +58,17 @@ def write(path: Any, record: dict[str, Any]) -> None:
         raise FileNotFoundError(f"The folder of {str(target)!r} does not exist.") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_access(old: os.stat_result, draft: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:  # another group must not inherit that group's rights
+            mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some file systems have no permissions
+        draft.chmod(mode)
 
 
 def damaged(path: Any, reason: Any) -> InputError:
@@ -71,7 +91,7 @@ def read(path: Any) -> dict[str, Any]:
                     with archive.open(value["$array"]) as member:
                         return np.lib.format.read_array(member, allow_pickle=False)
 
-                return json.loads(document, object_hook=decode)
+                return _migrated(json.loads(document, object_hook=decode))
         except InputError:
             raise
         except (
@@ -84,6 +104,13 @@ def read(path: Any) -> dict[str, Any]:
             OSError,
         ) as error:
             raise damaged(path, error) from error
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of any version as one of the present. Keys that were only added have defaults."""
+    if record["version"] == 1:
+        record["specification"]["rules"] = 1
+    return record
 
 
 def _check_version(path: Any, header: dict[str, Any]) -> None:

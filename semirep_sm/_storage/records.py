@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.data.columns import is_single
 from .._design.specification import Specification
 from .._errors import InputError
 
@@ -24,7 +25,7 @@ _TAGGED: dict[str, tuple[Any, Any]] = {
     "float": (float, float),
 }
 #: Only these libraries' functions are imported by name when a fit is loaded.
-_LIBRARIES = ("numpy", "scipy", "scipy.special", "scipy.stats", "math", "pandas")
+_LIBRARIES = ("numpy", "scipy", "scipy.special", "scipy.stats", "math", "pandas", "patsy")
 
 
 def _encode_label(value: Any) -> Any:
@@ -87,9 +88,8 @@ def _encode_column(column: pd.Series | pd.Index) -> dict[str, Any]:
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"kind": "array", "values": column.to_numpy()}
     if dtype.kind in "iufb":
-        values = column.to_numpy(
-            dtype=f"{dtype.kind}{1 if dtype.kind == 'b' else 8}", na_value=False
-        )
+        size = 1 if dtype.kind == "b" else 4 if is_single(dtype) else 8
+        values = column.to_numpy(dtype=f"{dtype.kind}{size}", na_value=False)
         return {"kind": "masked", "values": values, "missing": np.asarray(column.isna())}
     try:
         codes, labels = pd.factorize(column.astype(object))

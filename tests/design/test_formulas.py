@@ -123,9 +123,8 @@ def test_awkward_column_names(data, engine):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x + (1|id)", r"srm.glmm\(formula, data, groups='id', re_formula='1'\)"),
-        ("y ~ x + (1 + x | id) + s(z)", "re_formula='1 \\+ x'"),
-        ("y ~ s(z, k=10)", "no k=.*bandwidth"),
+        ("y ~ x + (1|id)", "random effect. Use srm.glmm"),
+        ("y ~ x + (1 + x | id) + s(z)", "random effect. Use srm.glmm"),
         ("y ~ s(id, bs='re')", "srm.glmm"),
         ("y ~ s(z, w)", r"s\(a\) \+ s\(b\)"),
         ("y ~ te(z, w)", "one variable"),

@@ -4,6 +4,7 @@ Fitting, prediction and ``at=`` all pass through here, so each fault is mended o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,31 +13,47 @@ from pandas.api import types
 
 from ..._errors import InputError, InputTypeError, listing, suggest
 from ..._numeric import Array
-from . import text
+from . import foreign, text
+from .precision import as_written
 
 _MOST_TEXT_LEVELS = 50
 _DAY = pd.Timedelta(days=1)
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
+    """Any table as a pandas one. The user's own is returned only if it needs no change."""
     try:
-        if isinstance(data, pd.Series):
-            return pd.DataFrame([data.to_dict()])
-        if isinstance(data, dict):
-            scalars = all(np.ndim(value) == 0 for value in data.values())
-            return pd.DataFrame([data] if scalars else data)
-        if hasattr(data, "to_pandas"):
-            try:
-                return as_frame(data.to_pandas(), argument)
-            except ImportError:  # polars converts through pyarrow, which it does not require
-                return pd.DataFrame(data.to_dict(as_series=False))
+        frame = _to_pandas(data, argument)
     except ValueError as error:
         raise InputError(f"{argument} cannot be made into a data frame: {error}.") from None
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OS" and not isinstance(dtype, pd.StringDtype):
+            column = frame.iloc[:, place]
+            if (plain := foreign.natural(column)) is not column:
+                frame = frame.copy(deep=False)
+                frame.isetitem(place, plain.array)
+    return frame
+
+
+def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()])
+    if isinstance(data, dict):
+        columns = {name: foreign.from_values(values) for name, values in data.items()}
+        return pd.DataFrame([data] if all(np.ndim(v) == 0 for v in columns.values()) else columns)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    if foreign.library(data) == "polars" and hasattr(data, "get_columns"):
+        return foreign.from_polars(data)
+    if foreign.library(data) == "pyarrow" and hasattr(data, "columns"):
+        return foreign.from_arrow(data)
+    if hasattr(data, "to_pandas"):
+        return _to_pandas(data.to_pandas(), argument)
     raise InputTypeError(
         f"{argument} must be a pandas, polars or Arrow table, or a dict of columns, "
-        f"not {type(data).__name__}."
+        f"not {type(data).__name__}." + " Call .collect() on it." * hasattr(data, "collect")
     )
 
 
@@ -51,8 +68,10 @@ def missing_column(name: Any, frame: pd.DataFrame, role: str) -> InputError:
 
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """``role`` begins the error message, as in "The formula uses"."""
+    """A column or a level of the index. ``role`` begins the error, as in "The formula uses"."""
     if name not in frame.columns:
+        if name is not None and frame.index.names.count(name) == 1:
+            return foreign.natural(pd.Series(frame.index.get_level_values(name), frame.index))
         raise missing_column(name, frame, role)
     column = frame[name]
     if isinstance(column, pd.DataFrame):
@@ -75,7 +94,8 @@ def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
                 "or .to_numpy() if the rows are in the same order."
             )
         values = values.reindex(index)
-    if not isinstance(values, pd.Series | pd.Categorical | pd.Index):
+    values = foreign.from_values(values)
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
         values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.shape != (len(index),):
@@ -83,7 +103,7 @@ def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
             f"{argument} must be one column name, or one value for each of the {len(index)} rows; "
             f"it has shape {values.shape}."
         )
-    return pd.Series(values).reset_index(drop=True)
+    return foreign.natural(pd.Series(values).reset_index(drop=True))
 
 
 def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
@@ -93,6 +113,8 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
         if np.all(values[1:] >= values[:-1]):
             first = np.append(True, values[1:] != values[:-1])
             return np.cumsum(first) - 1, pd.Index(values[first])
+    if column.dtype == np.float16:  # which pandas cannot index
+        column = column.astype(np.float32)
     try:
         codes, found = pd.factorize(column, sort=True)
     except (TypeError, NotImplementedError):
@@ -102,6 +124,9 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
             raise InputTypeError(
                 f"The column {column.name!r} holds lists or the like. Give it one value a row."
             ) from None
+        # Labels that cannot be compared still need an order that is not the rows'.
+        order = np.argsort([str(label) for label in found], kind="stable")
+        codes, found = np.append(np.argsort(order), -1)[codes], found[order]
     plain = isinstance(found.dtype, np.dtype) or isinstance(found, pd.DatetimeIndex)
     labels = found if plain else pd.Index(found.tolist())
     if labels.inferred_type in ("string", "mixed", "mixed-integer"):
@@ -118,30 +143,33 @@ class Column:
     kind: str
     levels: tuple[Any, ...] = ()
     zone: Any = None  #: of dates; new ones with no zone are taken to be in it
+    #: Whether to read every value `as_written`; None for only those that come as float32.
+    rounded: bool | None = None
+    ordered: bool = False  #: of the levels
 
     @classmethod
-    def learn(cls, name: str, column: pd.Series, categorical: bool = False) -> "Column":
-        """``categorical`` says that the formula asks for categories."""
+    def learn(
+        cls, name: str, column: pd.Series, categorical: bool = False, coded: bool = True
+    ) -> "Column":
+        """``categorical`` asks for categories; ``coded`` says that labels would become dummies."""
         kind = native_kind(name, column)
         if kind is not None and not categorical:
-            return cls(name, kind, zone=getattr(column.dtype, "tz", None))
+            zone, rounded = _zone(column.dtype), is_single(column.dtype) or None
+            return cls(name, kind, zone=zone, rounded=rounded)
         codes, labels = factorise(column)
         if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             counts = np.bincount(codes[codes >= 0], minlength=len(labels))
             if text.as_numbers(name, [str(label) for label in labels], counts) is not None:
                 return cls(name, "number")
-            if len(labels) > _MOST_TEXT_LEVELS:
+            if coded and len(labels) > _MOST_TEXT_LEVELS:
                 raise InputError(
                     f"The column {name!r} is text with {len(labels)} distinct values, such as "
                     f"{listing(labels[:3])}. Convert it to numbers, or write C({name}) if each "
                     "is a category."
                 )
         text.check_labels(name, labels)
-        levels = labels.tolist()
-        if labels.dtype.kind == "f" and np.all(labels == np.round(labels.to_numpy())):
-            # Whole numbers become floats as soon as one is missing; the names should not change.
-            levels = [int(level) if np.isfinite(level) else level for level in levels]
-        return cls(name, "category", tuple(levels))
+        ordered = bool(getattr(column.dtype, "ordered", False))
+        return cls(name, "category", as_levels(labels), ordered=ordered)
 
     def read(self, column: pd.Series) -> Any:
         """A float array, with times in days, or a Categorical; missing values are NaN."""
@@ -159,8 +187,13 @@ class Column:
         kind = native_kind(self.name, column)
         if kind in ("number", "bool"):
             if isinstance(column.dtype, np.dtype) and column.dtype != object:
-                return column.to_numpy(dtype=float)
-            return column.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+                values = column.to_numpy(dtype=float)
+            elif isinstance(column.dtype, pd.SparseDtype):
+                values = np.asarray(column.sparse.to_dense(), dtype=float)
+            else:
+                values = column.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+            rounded = is_single(column.dtype) if self.rounded is None else self.rounded
+            return as_written(values) if rounded else values
         codes, labels = factorise(column)
         words = [str(label) for label in labels]
         numbers = None if kind else text.as_numbers(self.name, words, np.ones(len(words)))
@@ -190,8 +223,18 @@ class Column:
             raise InputError(f"{self.name!r} must hold {self.kind}s: {error}.") from None
 
     def _categories(self, column: pd.Series) -> pd.Categorical:
+        if isinstance(column.dtype, pd.CategoricalDtype) and self._is_coded(column.dtype):
+            return column.array
         codes, labels = factorise(column)
-        place = {level: j for j, level in enumerate(self.levels)}
+        place: dict[Any, int] = {}
+        # 0.1 and its float32 are one level.
+        floats = {j: level for j, level in enumerate(self.levels) if isinstance(level, float)}
+        if floats:
+            written = as_written(np.array([*floats.values()]))
+            with np.errstate(over="ignore"):
+                single = written.astype(np.float32)
+            place |= zip([*written.tolist(), *single.tolist()], [*floats, *floats])
+        place |= {level: j for j, level in enumerate(self.levels)}
         unseen = [label for label in labels if label not in place]
         if unseen:
             raise InputError(
@@ -199,7 +242,15 @@ class Column:
                 f"Its levels are {listing(self.levels, 12)}."
             )
         codes = np.array([place[label] for label in labels] + [-1])[codes]
-        return pd.Categorical.from_codes(codes, pd.Index(list(self.levels)))
+        return pd.Categorical.from_codes(codes, dtype=self._dtype)
+
+    def _is_coded(self, dtype: pd.CategoricalDtype) -> bool:
+        mine = self._dtype
+        return dtype.ordered == mine.ordered and dtype.categories.identical(mine.categories)
+
+    @cached_property
+    def _dtype(self) -> pd.CategoricalDtype:
+        return pd.CategoricalDtype(pd.Index(list(self.levels), tupleize_cols=False), self.ordered)
 
     def display(self, values: Array) -> Any:
         """Numbers from `read`, as the user would write them."""
@@ -207,6 +258,23 @@ class Column:
             return values
         spans = pd.to_timedelta(np.round(values * 86_400_000), unit="ms")
         return spans if self.kind == "duration" else pd.Timestamp(0, tz=self.zone) + spans
+
+
+def as_levels(labels: pd.Index) -> tuple[Any, ...]:
+    """Whole numbers become floats as soon as one is missing, but their names should not change."""
+    levels = labels.tolist()
+    if labels.dtype.kind == "f" and np.all(labels == np.round(labels.to_numpy())):
+        return tuple(int(level) if np.isfinite(level) else level for level in levels)
+    return tuple(levels)
+
+
+def is_single(dtype: Any) -> bool:
+    """Whether it is float32, of NumPy, pandas or Arrow."""
+    return dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
+
+
+def _zone(dtype: Any) -> Any:
+    return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
 
 
 def native_kind(name: str, column: pd.Series) -> str | None:

@@ -10,17 +10,24 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..._numeric import Array
+from ..formula.factors import fallible
+from ..formula.namespace import Namespace
 from ..formula.syntax import Name
 from ..specification import Specification
 from . import text
-from .columns import Column, factorise, get_column
+from .columns import Column, factorise, get_column, native_kind
+from .foreign import EXACT
 from .timeline import Timeline
 
 _LABEL_ROLES = ("groups", "subgroups")
 
 
 class Table:
-    """Drops rows that lack a covariate; a row that lacks only the response stays."""
+    """Drops rows that lack a covariate; a row that lacks only the response stays.
+
+    In ``frame`` each column that the model uses is floats, booleans or a Categorical; integers
+    stay so only if they are too long for floats. Expressions get the user's types back.
+    """
 
     def __init__(
         self,
@@ -31,67 +38,106 @@ class Table:
     ) -> None:
         """``outside`` marks the rows that ``subset`` leaves out."""
         self._data, self.roles = data, roles = spec.data, spec.roles
+        scope = Namespace(spec.engine, data, spec.context, spec.rules)
+        self._fallible = fallible(terms, scope) if spec.rules > 1 else []
         numeric = [roles[role] for role in roles if role not in (*_LABEL_ROLES, "time")]
-        covariates = list(dict.fromkeys([name.text for name in terms] + numeric))
-        categorical = {name.text for name in response + terms if name.categorical}
-        self.columns: dict[str, Column] = {}
-        values = {}
-        for name in dict.fromkeys(covariates + [name.text for name in response]):
-            column = get_column(data, name, "The formula uses")
-            self.columns[name] = Column.learn(name, column, name in categorical)
-            values[name] = self.columns[name].read(column)
+        covariates = terms + [Name(name, False, False, False) for name in numeric]
+        uses: dict[str, list[Name]] = {}
+        for name in covariates + response:
+            uses.setdefault(name.text, []).append(name)
+        #: The covariates that a row cannot do without.
+        self._needed = {n.text for n in covariates if spec.rules == 1 or not n.keeps_missing}
+        given = {name: get_column(data, name, "The formula uses") for name in uses}
+        self.columns = {name: _learn(name, given[name], uses[name], scope) for name in uses}
+        values = {name: self.columns[name].read(given[name]) for name in uses}
         labels = {role: factorise(data[roles[role]]) for role in _LABEL_ROLES if role in roles}
         for role, (_, found) in labels.items():
             text.check_labels(roles[role], found)
 
         gaps = {name: pd.isna(column) for name, column in values.items()}
         gaps |= {roles[role]: codes < 0 for role, (codes, _) in labels.items()}
-        needed = covariates + [roles[role] for role in labels]
+        needed = [*self._needed, *(roles[role] for role in labels)]
         #: What the times mean; None without ``time``. `role` gives each row's as a number.
         self.timeline: Timeline | None = None
         if "time" in roles:
-            self.timeline, times = Timeline.read(roles["time"], data[roles["time"]])
+            self.timeline, times = Timeline.read(roles["time"], data[roles["time"]], spec.rules)
             gaps[roles["time"]] = np.isnan(times)
             needed.append(roles["time"])
-        if outside is not None:
-            gaps = {name: gap & ~outside for name, gap in gaps.items()}
-        drop = self._dropped(gaps, needed, spec.missing)
-        if "weights" in roles:
-            drop |= values[roles["weights"]] == 0
-        self.n_outside = 0 if outside is None else int(outside.sum())
-        drop = drop if outside is None else drop | outside
-        if drop.all():
-            raise InputError(
-                "No row is left once those with a missing value or zero weight are dropped. Check "
-                f"{listing([name for name in gaps if gaps[name].any()] or [roles['weights']])}."
-            )
-        self.n_dropped = int(drop.sum()) - self.n_outside
-        self.kept: Any = np.flatnonzero(~drop) if drop.any() else slice(None)
+        inside = np.ones(len(data), dtype=bool) if outside is None else ~outside
+        gaps = {name: gap & inside for name, gap in gaps.items() if gap.any()}
+        usable = inside & (values[roles["weights"]] != 0) if "weights" in roles else inside
+
+        keep = self._keep(usable, gaps, needed, spec.missing)
+        self.frame = self._plain_frame(data, given, values, keep)
+        if undefined := self._undefined(self.frame, keep, values):
+            keep = self._keep(keep, gaps | undefined, list(undefined), spec.missing)
+            self.frame = self._plain_frame(data, given, values, keep)
+        self.n_outside = int(np.sum(~inside))
+        self.n_dropped = int(np.sum(~keep)) - self.n_outside
+        self.kept: Any = slice(None) if keep.all() else np.flatnonzero(keep)
         #: The codes and labels of the groups and subgroups.
         self.labels = {role: (codes[self.kept], found) for role, (codes, found) in labels.items()}
-
         self._times = times[self.kept] if self.timeline else None
+        coded = {name.text for name in covariates if name.bare or name.categorical}
+        before = dict(self.columns)
+        self._drop_unused_levels(coded)
+        # New rows may hold the label of a dropped row, unless it would need a coefficient.
+        self._readers = before | {name: self.columns[name] for name in coded}
 
-        self.frame = data.iloc[self.kept].reset_index(drop=True)
-        for name, column in values.items():
-            column = column[self.kept]
-            if isinstance(column, pd.Categorical):
-                column = column.remove_unused_categories()
-                self.columns[name] = replace(self.columns[name], levels=tuple(column.categories))
-                if len(column.categories) == 1 and name in covariates:
-                    raise InputError(
-                        f"{name!r} is constant: its only level is {column[0]!r}. Remove it."
-                    )
-            if self.frame[name].dtype != np.float64 or isinstance(column, pd.Categorical):
-                self.frame[name] = self.plain(name, column)
-
-    def _dropped(self, gaps: dict[str, Array], needed: list[str], missing: str) -> Array:
+    def _keep(
+        self, usable: Array, gaps: dict[str, Array], needed: list[str], missing: str
+    ) -> Array:
         counts = [f"{name!r} in {gap.sum()} rows" for name, gap in gaps.items() if gap.any()]
         if counts and missing == "raise":
             raise InputError(
                 f"Values are missing: {', '.join(counts)}. Mend them, or use missing='drop'."
             )
-        return np.logical_or.reduce([np.zeros(len(self._data), bool), *(gaps[n] for n in needed)])
+        keep = np.logical_and.reduce([usable, *(~gaps[name] for name in needed if name in gaps)])
+        if not keep.any():
+            causes = [name for name in gaps if gaps[name].any()] or [self.roles["weights"]]
+            raise InputError(
+                "No row is left once those with a missing value or zero weight are dropped. Check "
+                f"{listing(causes)}."
+            )
+        return keep
+
+    def _plain_frame(
+        self, data: pd.DataFrame, given: dict[str, pd.Series], values: dict[str, Any], keep: Array
+    ) -> pd.DataFrame:
+        """The kept rows, numbered from 0, with ``values`` in place of the ``given`` columns."""
+        rows: Any = slice(None) if keep.all() else keep
+        frame = data.iloc[rows].reset_index(drop=True)
+        for name, column in values.items():
+            as_given = name in frame and not self.columns[name].rounded
+            if _beyond_floats(given[name], column) and not np.isnan(column[rows]).any():
+                frame[name] = given[name][rows].to_numpy(dtype=f"{given[name].dtype.kind}8")
+            elif not (given[name].dtype == column.dtype == float and as_given):
+                frame[name] = self.plain(name, column[rows])
+        return frame
+
+    def _undefined(
+        self, frame: pd.DataFrame, places: Array, read: Iterable[str]
+    ) -> dict[str, Array]:
+        """The rows in which each factor is missing; ``places`` marks those that ``frame`` holds."""
+        found = {}
+        for factor in self._fallible:
+            if set(factor.variables) <= set(read) and (rows := factor.gaps(frame)) is not None:
+                found[factor.text] = places.copy()
+                found[factor.text][places] = rows
+        return found
+
+    def _drop_unused_levels(self, coded: set[str]) -> None:
+        for name, column in self.columns.items():
+            if column.kind != "category":
+                continue
+            labels = self.frame[name].array
+            if not np.bincount(labels.codes + 1, minlength=len(column.levels) + 1)[1:].all():
+                self.frame[name] = labels = labels.remove_unused_categories()
+                self.columns[name] = replace(column, levels=tuple(labels.categories))
+            if len(labels.categories) == 1 and name in coded:
+                raise InputError(
+                    f"{name!r} is constant: its only level is {labels.categories[0]!r}. Remove it."
+                )
 
     def plain(self, name: str, values: Any) -> Any:
         """Booleans are read as floats for the sake of NaN, but formulas want them back."""
@@ -113,15 +159,19 @@ class Table:
 
     def read_new(self, data: pd.DataFrame, names: Iterable[str]) -> tuple[pd.DataFrame, Array]:
         """The rows of new data that have all these columns, read as for the fit; their places."""
-        values = {n: self.columns[n].read(get_column(data, n, "The model needs")) for n in names}
+        given = {name: get_column(data, name, "The model needs") for name in names}
+        values = {name: self._readers[name].read(column) for name, column in given.items()}
         whole = np.ones(len(data), dtype=bool)
-        for column in values.values():
-            whole &= ~pd.isna(column)
+        for name in self._needed & values.keys():
+            whole &= ~pd.isna(values[name])
+        if whole.any():
+            frame = self._plain_frame(data, given, values, whole)
+            for rows in (undefined := self._undefined(frame, whole, values)).values():
+                whole &= ~rows
         if not whole.any():
             raise InputError(f"No row of the new data has all of {listing(values)}.")
-        frame = data[whole].reset_index(drop=True)
-        for name, column in values.items():
-            frame[name] = self.plain(name, column[whole])
+        if undefined:
+            frame = self._plain_frame(data, given, values, whole)
         return frame, np.flatnonzero(whole)
 
     def role(self, role: str, frame: pd.DataFrame) -> Any:
@@ -140,3 +190,20 @@ class Table:
         if role in ("exposure", "weights") and (values <= 0).any():
             raise InputError(f"{role}={name!r} must be positive, but holds {values.min():g}.")
         return values
+
+
+def _learn(name: str, column: pd.Series, uses: list[Name], scope: Namespace) -> Column:
+    asked = [use.categorical for use in uses]
+    if scope.rules == 1:
+        learnt = Column.learn(name, column, any(asked))
+        return replace(learnt, rounded=False, ordered=False)
+    if native_kind(name, column):
+        # C(t) says nothing about t in other terms.
+        return Column.learn(name, column, all(asked))
+    is_text = any(asked) or any(map(scope.treats_as_text, uses))
+    return Column.learn(name, column, is_text, coded=any(use.bare for use in uses))
+
+
+def _beyond_floats(given: pd.Series, values: Any) -> bool:
+    """Whether the column holds integers that its floats, ``values``, cannot tell apart."""
+    return given.dtype.kind in "iu" and values.dtype == float and bool(np.any(abs(values) >= EXACT))

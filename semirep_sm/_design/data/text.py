@@ -1,12 +1,14 @@
 """Columns of text: numbers that were read as text, and labels that look mistyped."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, warn
 from ..._numeric import Array
+from .precision import as_written
 
 
 def _convention(thousands: str, decimal: str) -> re.Pattern[str]:
@@ -17,6 +19,11 @@ def _convention(thousands: str, decimal: str) -> re.Pattern[str]:
 _POINT, _COMMA = _convention(",", "."), _convention(".", ",")
 _DECORATED = re.compile(r"[-+<>≤≥~$€£¥(='\"]*\s*[-+]?[\d.,' ]*\d[.,]?\s*[-%$€£¥)*+\"]*")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_OPEN_ENDED = re.compile(r"[<>≤≥]=?\s*\d+|\d+\s*\+")
+_FEW_LABELS = 12
+_WHOLE = re.compile(r"0*(\d+?)(?:\.0+)?")
+_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+_PLAIN_MARKS = str.maketrans("‐‑–—−‘’“”", "-----''\"\"")
 _MISSING = {"n/a", "na", "nan", "null", ".", "?", "-", "--", "#n/a", "<na>", "#value!", "#div/0!"}
 
 
@@ -54,6 +61,8 @@ def as_numbers(name: str, labels: list[str], counts: Array) -> Array | None:
     blank = np.array([text.lower() in _MISSING for text in texts])
     if not numeric.any() or counts[numeric].sum() < counts[~blank].sum() / 2:
         return None
+    if not blank.any() and _are_categories(texts, point | comma, counts):
+        return None
     better = point if point.sum() >= comma.sum() else comma
     strays = [label for label, fits in zip(labels, better) if not fits]
     raise InputError(
@@ -62,22 +71,70 @@ def as_numbers(name: str, labels: list[str], counts: Array) -> Array | None:
     )
 
 
+def _are_categories(texts: list[str], numbers: Array, counts: Array) -> bool:
+    """Such as 0, 1, 2 and "3+": a few labels, of which the odd ones are no slip of the hand."""
+    often = max(3, 0.01 * counts.sum())
+    return (
+        len(texts) <= min(_FEW_LABELS, counts.sum() / 2)
+        and not numbers.all()
+        and all(
+            number or _OPEN_ENDED.fullmatch(text) or (n >= often and not _DECORATED.fullmatch(text))
+            for text, number, n in zip(texts, numbers, counts)
+        )
+    )
+
+
 def check_labels(name: str, labels: pd.Index) -> None:
     """Warn about labels that were probably meant to be one label, or to be missing."""
-    if labels.inferred_type != "string":
-        return
-    text = pd.Series(labels, dtype=object)
-    folded = text.str.strip().str.casefold()
-    twins = text[folded.duplicated(keep=False)]
-    if len(twins):
-        shown = listing(twins[folded[twins.index].sort_values(kind="stable").index], 6)
+    if labels.dtype.kind == "f":
+        return _check_floats(name, np.sort(labels.to_numpy()))
+    if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return None
+    given = labels.to_numpy(dtype=object)
+    looks = pd.Index([_look(str(label)) for label in given], dtype=object)
+    if not looks.is_unique:
+        twins = np.flatnonzero(looks.duplicated(keep=False))
+        twins = given[twins[np.argsort(looks[twins], kind="stable")[:6]]]
         warn(
-            f"{name!r} has labels that differ only in case or spaces, and they are taken as "
-            f"different: {shown}. If they are the same, use .str.strip().str.lower()."
+            f"{name!r} has labels that look alike but are taken as different: "
+            f"{', '.join(map(ascii, twins))}. They differ only in case, spaces, zeros, type or "
+            "encoding. If they are the same, make them so, as with .astype(int) or "
+            ".str.normalize('NFKC').str.strip().str.lower()."
         )
-    blanks = text[folded.isin(_MISSING)]
-    if len(blanks):
+    if len(blanks := given[looks.isin(_MISSING)]):
         warn(
             f"{name!r} has the label {listing(blanks)}, which is taken as a label like any other. "
             "If it means missing, replace it with NaN (na_values= in pd.read_csv)."
+        )
+    return None
+
+
+def _look(label: str) -> str:
+    """What a reader sees in a label: "07", 7 and 7.0 are one, as are two encodings of "ü"."""
+    if not label.isascii():
+        label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label)).translate(_PLAIN_MARKS)
+    label = " ".join(label.split()).casefold()
+    whole = label[:1].isdigit() and _WHOLE.fullmatch(label)
+    return whole[1] if whole else label
+
+
+def _check_floats(name: str, values: Array) -> None:
+    """Floats may have split one label by rounding, or merged two."""
+    limit = 2.0 ** (np.finfo(values.dtype).nmant + 1)
+    if len(values) and np.isfinite(values).all() and np.abs(values).max() >= limit:
+        warn(
+            f"{name!r} holds labels such as {values[np.argmax(np.abs(values))]:.0f} as "
+            f"{values.dtype}, which cannot tell neighbours apart beyond {limit:.0f}, so different "
+            "labels may have merged. Read the column as text, or as 'Int64'."
+        )
+    # Rounding errors of float64, and the same number once stored as float32.
+    low, high = values[:-1], values[1:]
+    with np.errstate(all="ignore"):
+        close = (high - low <= 1e-14 * np.abs(high)) | (
+            np.diff(as_written(values.astype(float))) == 0
+        )
+    if (close := close & ((low % 1 != 0) | (high % 1 != 0))).any():
+        warn(
+            f"{name!r} has values that differ only by rounding, and they are taken as different: "
+            f"{listing([low[close][0], high[close][0]])}. If they are the same, use .round(6)."
         )

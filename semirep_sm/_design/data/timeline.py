@@ -1,6 +1,6 @@
 """The ``time`` column: numbers, dates, ordered visits or mere labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,17 +22,18 @@ class Timeline:
     labels: pd.Series
 
     @classmethod
-    def read(cls, name: str, column: pd.Series) -> tuple["Timeline", Array]:
+    def read(cls, name: str, column: pd.Series, rules: int = 2) -> tuple["Timeline", Array]:
         """The timeline and each row's number, NaN where missing.
 
         Numbers keep their value and dates count days. Visit labels count 0, 1, 2, ... in the
         order of their categories, so a visit that nobody attended still takes a step.
         """
+        reader = Column(name, "number", rounded=None if rules > 1 else False)
         if native_kind(name, column) in ("number", "bool"):
-            return cls(name, True, pd.Series(dtype=object)), Column(name, "number").read(column)
+            return cls(name, True, pd.Series(dtype=object)), reader.read(column)
         codes, labels = factorise(column)
         declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-        numbers = _measured(name, labels, codes, declared)
+        numbers = _measured(reader, labels, codes, declared)
         ordered = declared or numbers is not None
         if numbers is None:
             text.check_labels(name, labels)
@@ -40,9 +41,8 @@ class Timeline:
                 column.dtype.categories.get_indexer(labels) if declared else np.arange(len(labels))
             ).astype(float)
         shown = pd.Series(labels, numbers)
-        return cls(name, ordered, shown[~shown.index.duplicated()]), np.append(numbers, np.nan)[
-            codes
-        ]
+        timeline = cls(name, ordered, shown[~shown.index.duplicated()])
+        return timeline, np.append(numbers, np.nan)[codes]
 
     def show(self, values: Array) -> pd.Index:
         """Times that occur in the data, as the user wrote them."""
@@ -66,11 +66,11 @@ class Timeline:
             )
 
 
-def _measured(name: str, labels: pd.Index, codes: Array, declared: bool) -> Array | None:
+def _measured(reader: Column, labels: pd.Index, codes: Array, declared: bool) -> Array | None:
     """The numbers or days that the labels stand for, if they stand for any."""
-    values = pd.Series(labels)
+    name, values = reader.name, pd.Series(labels)
     if kind := native_kind(name, values):
-        return Column(name, kind).read(values)
+        return replace(reader, kind=kind).read(values)
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))
     try:
         return text.as_numbers(name, [str(label) for label in labels], counts)

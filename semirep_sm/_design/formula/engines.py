@@ -1,131 +1,74 @@
-"""formulaic and patsy behind one face, and the names that a formula may use."""
+"""Terms as columns of numbers. formulaic or patsy reads the terms, and codes their factors."""
 
-import builtins
+import itertools
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 import patsy
-from formulaic.transforms import TRANSFORMS
-from patsy import builtins as patsy_builtins
+from formulaic.parser import types as formulaic_types
 
 from ... import _limits
-from ..._errors import InputError, SemirepError, suggest
+from ..._errors import InputError, SemirepError
 from ..._numeric import Array, row_blocks
-from ..data.columns import missing_column
 from . import syntax
+from .factors import Factor
+from .namespace import Namespace
 
-#: Put before a function's name while a column of that name would hide it.
-_SHIELD = "semirep_call_"
 _FEWER = "Merge levels or drop terms; the clusters themselves belong in groups=."
+#: Each factor's values, by its text.
+Values = dict[str, Any]
+#: The matrix ``(rows, columns)``, its columns' names, and each term's place among them.
+Coded = tuple[Any, list[str], dict[str, slice]]
 
 
-def pos(x: Any) -> Any:
-    """The positive part: the paper's ``(x)₊``."""
-    return np.maximum(x, 0)
+class Scope(Namespace):
+    """A formula's names, and the engine that makes its terms."""
 
-
-_FUNCTIONS = {"np": np, "pos": pos} | {
-    name: getattr(np, name)
-    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos")
-}
-#: A caller's variable of one of these names is not meant for the formula.
-_RESERVED = ("C", "I", "Q", "pos")
-
-
-class Scope:
-    """Resolves a formula's names: columns first, then the caller's variables, then ours."""
-
-    def __init__(
-        self, engine: str, frame: pd.DataFrame, outside: Mapping[str, Any], rules: int = 2
-    ) -> None:
-        self.rules = rules
-        self.engine, self._frame, self._outside = ENGINES[engine], frame, outside
-        self._standard = {**vars(builtins), **self.engine.functions(), **_FUNCTIONS}
-        #: The caller's objects that the formula uses.
-        self.captured: dict[str, Any] = {}
-        #: The caller's arrays that stand in for columns.
-        self.arrays: dict[str, Any] = {}
-
-    def variables(self, text: str) -> list[syntax.Name]:
-        """The columns that the text uses. Whatever else it needs is captured on the way."""
-        found = []
-        for name in syntax.names(text):
-            root = name.text.split(".")[0]
-            if not name.called and name.text in self._frame.columns:
-                found.append(name)
-            elif root != name.text and root in self._frame.columns:
-                found.append(syntax.Name(root, False, False, False))
-            elif self._is_outside(root, name):
-                value = self._outside[root]
-                if isinstance(value, np.ndarray | pd.Series) and value.shape == (len(self._frame),):
-                    self.arrays[root] = value
-                    found.append(syntax.Name(root, False, False, name.categorical))
-                else:
-                    self.captured[root] = value
-            elif name.called and root not in self._standard:
-                known = [*_FUNCTIONS, *self.engine.functions(), "s", "offset"]
-                raise InputError(
-                    f"The formula calls {name.text}(), which is not defined here. Define or "
-                    f"import it first. {suggest(name.text, known)}"
-                )
-            elif not name.called and not self._is_standard_object(root, name):
-                raise missing_column(name.text, self._frame, "The formula uses")
-        return found
-
-    def _is_outside(self, root: str, name: syntax.Name) -> bool:
-        if name.quoted or root not in self._outside or (name.called and root in _RESERVED):
-            return False
-        return not name.called or root != name.text or callable(self._outside[root])
-
-    def _is_standard_object(self, root: str, name: syntax.Name) -> bool:
-        """Such as ``np.pi`` or ``Treatment``, but not a lost column called ``scale`` or ``id``."""
-        return root in self._standard and (
-            root != name.text or (root[0].isupper() and len(root) > 1)
-        )
-
-    def context(self, text: str) -> dict[str, Any]:
-        roots = {name.text.split(".")[0] for name in syntax.names(text)}
-        known = {**self._standard, **self.captured}
-        used = {root: known[root] for root in roots if root in known}
-        return {**used, **{_SHIELD + root: value for root, value in used.items()}}
+    @property
+    def engine(self) -> type["Terms"]:
+        return ENGINES[self.engine_name]
 
 
 class Terms(ABC):
     """Parametric terms, learnt from one frame and applied to any other."""
 
+    #: The texts of each term's factors, by the term's name.
+    _terms: dict[str, tuple[str, ...]]
+
     def __init__(self, text: str, frame: pd.DataFrame, scope: Scope, label: str = "") -> None:
         self.text = label or text.removeprefix("1 + ")
         self.variables = list(dict.fromkeys(name.text for name in scope.variables(text)))
-        self._context = scope.context(text)
 
         def spell(name: syntax.Name) -> str | None:
-            if name.called:
-                return _SHIELD + name.text if name.text in self.variables else None
-            if name.text in self.variables and (name.quoted or "." in name.text):
-                return self.quote(name.text)
-            return None
+            awkward = name.quoted or "." in name.text
+            is_column = awkward and not name.called and name.text in self.variables
+            return self.quote(name.text) if is_column else None
 
         with self._translated():
-            _check_width(text, frame, self.variables)
-            matrix, names, slices = self._learn(syntax.rename(text, spell), frame[self.variables])
-        self.names = tuple(label or name.replace(_SHIELD, "") for name in names)
-        self.slices = {term.replace(_SHIELD, ""): place for term, place in slices.items()}
+            texts = self._parse(syntax.rename(text, spell))
+            self._factors = {t: Factor(t, scope, t in self.variables) for t in texts}
+            values = self._values(frame)
+            self._check_width(values, len(frame))
+            matrix, names, self.slices = self._learn(values, len(frame))
+        self.names = tuple(label or name for name in names)
         _limits.enforce(len(names), _limits.COLUMNS, "The number of model columns", _FEWER)
         self._first: Array | None = self._checked(matrix, frame)
-        # Only a function call can look beyond its own row. It shows most at the extremes.
-        called = [j for j, name in enumerate(names) if "(" in name]
-        ends = [
-            np.unique([f(self._first[j]) for j in called]) for f in (np.argmin, np.argmax) if called
+        # A factor that looks beyond its own row shows it most at the extremes.
+        doubted = [
+            column
+            for term, place in self.slices.items()
+            if not all(self._factors[text].rowwise for text in self._terms[term])
+            for column in self._first[place]
         ]
+        ends = [np.unique([f(c) for c in doubted]) for f in (np.argmin, np.argmax) if doubted]
         self._probes = [(frame[self.variables].iloc[end], self._first[:, end]) for end in ends]
-        self._may_change = any(map(callable, scope.captured.values()))
 
     def learnt_matrix(self) -> Array:
         """The columns for the frame that was learnt from. Given once, to free the memory."""
@@ -138,37 +81,57 @@ class Terms(ABC):
         self._check_rowwise()
         matrix = np.empty((len(self.names), len(frame)))
         for rows in row_blocks(len(frame)):
-            part = frame[self.variables].iloc[rows]
+            part = frame.iloc[rows]
             with self._translated():
-                matrix[:, rows] = self._checked(self._apply(part), part)
+                matrix[:, rows] = self._checked(self._apply(self._values(part), len(part)), part)
         return matrix
+
+    def _values(self, frame: pd.DataFrame) -> Values:
+        values = {text: factor.values(frame) for text, factor in self._factors.items()}
+        for text, value in values.items():
+            if np.isscalar(value) and self._factors[text].variables:
+                raise InputError(f"{text} gives one value, and a term needs one for each row.")
+        return values
+
+    def _check_width(self, values: Values, n_rows: int) -> None:
+        """Count the columns that categories will make, before any are built."""
+        width = sum(
+            math.prod(_n_levels(values[text]) - 1 for text in term) for term in self._terms.values()
+        )
+        _limits.enforce(width, _limits.COLUMNS, "The number of model columns", _FEWER)
+        _limits.enforce(width * n_rows, _limits.ARRAY_VALUES, "Rows times model columns", _FEWER)
 
     def _check_rowwise(self) -> None:
         """A term such as ``I(x - x.mean())`` would quietly mean something else on new values."""
         for part, expected in self._probes:
-            with self._translated():
-                found = np.asarray(self._apply(part), dtype=float).T.reshape(expected.shape)
+            try:
+                with self._translated():
+                    found = np.asarray(self._apply(self._values(part), len(part)), dtype=float)
+            except InputError:  # these very rows could be computed among the others
+                found = np.full(expected.T.shape, np.nan)
             size = np.abs(expected).max(1, keepdims=True)
-            changed = ~(np.abs(found - expected) <= 1e-8 * size + 1e-12).all(1)
+            changed = ~(np.abs(found.T - expected) <= 1e-8 * size + 1e-12).all(1)
             if changed.any():
+                doubted = [text for text, factor in self._factors.items() if not factor.rowwise]
+                named = [text for text in doubted if text in self.names[np.argmax(changed)]]
                 raise InputError(
-                    f"{self.names[np.argmax(changed)]} depends on other rows, or on something that "
-                    "has changed since the fit, so it cannot be computed for new values. Use "
-                    "center() or standardize(), or make it a column before fitting."
+                    f"{self.text if len(self.names) == 1 else ', '.join(named or doubted)} depends "
+                    "on other rows, or on something that has changed since the fit, so it cannot "
+                    "be computed for new values. Use center() or standardize(), or make it a "
+                    "column before fitting."
                 )
-        if not self._may_change:
+        if not any(factor.may_change for factor in self._factors.values()):
             self._probes = []
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 yield
         except (SemirepError, MemoryError):
             raise
         except Exception as error:  # a formula runs arbitrary code
-            detail = str(error).replace(_SHIELD, "")
+            detail = error.msg if isinstance(error, SyntaxError) else error
             raise InputError(f"The terms {self.text!r} cannot be evaluated: {detail}") from error
 
     def _checked(self, matrix: Any, frame: pd.DataFrame) -> Array:
@@ -187,79 +150,137 @@ class Terms(ABC):
 
     @staticmethod
     @abstractmethod
-    def functions() -> dict[str, Any]: ...
-
-    @staticmethod
-    @abstractmethod
     def quote(name: str) -> str: ...
 
     @abstractmethod
-    def _learn(self, text: str, frame: pd.DataFrame) -> tuple[Any, list[str], dict[str, slice]]: ...
+    def _parse(self, text: str) -> list[str]:
+        """Set ``_terms``, and return the texts of all factors."""
 
     @abstractmethod
-    def _apply(self, frame: pd.DataFrame) -> Any: ...
+    def _learn(self, values: Values, n_rows: int) -> Coded: ...
+
+    @abstractmethod
+    def _apply(self, values: Values, n_rows: int) -> Any: ...
 
 
-def _check_width(text: str, frame: pd.DataFrame, variables: list[str]) -> None:
-    """Count the columns that categories will make, before any are built."""
-    columns = {name: frame[name].dtype for name in variables}
-    levels = {
-        k: len(v.categories) for k, v in columns.items() if isinstance(v, pd.CategoricalDtype)
-    }
-    if math.prod(levels.values()) < 100:
-        return
-    width = 0
-    for term in formulaic.Formula(text):
-        exprs = [factor.expr for factor in term.factors]
-        used = {name.text for expr in exprs for name in syntax.names(expr) if name.categorical}
-        width += math.prod(levels[name] - 1 for name in (used | set(exprs)) & levels.keys())
-    _limits.enforce(width, _limits.COLUMNS, "The number of model columns", _FEWER)
-    _limits.enforce(width * len(frame), _limits.ARRAY_VALUES, "Rows times model columns", _FEWER)
+def _n_levels(value: Any) -> int:
+    """Two for a number, which like two levels makes one column."""
+    # With a contrast, patsy boxes the labels.
+    dtype = getattr(value.data if hasattr(value, "contrast") else value, "dtype", None)
+    return len(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else 2
+
+
+@lru_cache(maxsize=256)
+def _formulaic_terms(text: str) -> tuple[Any, ...]:
+    return tuple(formulaic.Formula(syntax.brace_chains(text)))
 
 
 class Formulaic(Terms):
     @staticmethod
-    def functions() -> dict[str, Any]:
-        # lag() shifts by row position, across clusters.
-        return {name: value for name, value in TRANSFORMS.items() if name != "lag"}
-
-    @staticmethod
     def quote(name: str) -> str:
         return f"`{name}`"
 
-    def _learn(self, text: str, frame: pd.DataFrame) -> tuple[Any, list[str], dict[str, slice]]:
-        matrix = formulaic.Formula(text).get_model_matrix(
-            frame, context=self._context, output="numpy", na_action="ignore"
+    def _parse(self, text: str) -> list[str]:
+        self._parsed = _formulaic_terms(text)
+        self._terms = {
+            "Intercept" if str(term) == "1" else str(term): tuple(
+                factor.expr for factor in term.factors if factor.eval_method.value != "literal"
+            )
+            for term in self._parsed
+        }
+        return list(dict.fromkeys(itertools.chain(*self._terms.values())))
+
+    def _learn(self, values: Values, n_rows: int) -> Coded:
+        self._spec = None
+        if self._is_ordinary(values):
+            return _treatment_coded(self._terms, values, n_rows)
+        terms = [
+            formulaic_types.Term(
+                formulaic_types.Factor(f.expr, eval_method="lookup") if f.expr in values else f
+                for f in term.factors
+            )
+            for term in self._parsed
+        ]
+        matrix = formulaic.Formula(terms).get_model_matrix(
+            pd.DataFrame(index=range(n_rows)),
+            context=_as_series(values),
+            output="numpy",
+            na_action="ignore",
         )
         self._spec = spec = matrix.model_spec
-        slices = {
-            ("Intercept" if str(t) == "1" else str(t)): s for t, s in spec.term_slices.items()
-        }
-        return matrix, list(spec.column_names), slices
+        return matrix, list(spec.column_names), dict(zip(self._terms, spec.term_slices.values()))
 
-    def _apply(self, frame: pd.DataFrame) -> Any:
-        return self._spec.get_model_matrix(frame, context=self._context)
+    def _is_ordinary(self, values: Values) -> bool:
+        """Whether all factors are single columns, and each category has its margin before it."""
+        labels = {text for text, value in values.items() if isinstance(value, pd.Categorical)}
+        before: list[set[str]] = []
+        for (name, term), parsed in zip(self._terms.items(), self._parsed):
+            scaled = name != "Intercept" and len(term) < len(parsed.factors)
+            if scaled or any(set(term) - {text} not in before for text in labels & set(term)):
+                return False
+            before.append(set(term))
+        return all(
+            t in labels or (type(v) is np.ndarray and v.ndim == 1) for t, v in values.items()
+        )
+
+    def _apply(self, values: Values, n_rows: int) -> Any:
+        if self._spec is None:
+            return _treatment_coded(self._terms, values, n_rows)[0]
+        rows = pd.DataFrame(index=range(n_rows))
+        return self._spec.get_model_matrix(rows, context=_as_series(values))
+
+
+def _as_series(values: Values) -> Values:
+    return {t: pd.Series(v) if isinstance(v, pd.Categorical) else v for t, v in values.items()}
+
+
+def _treatment_coded(terms: dict[str, tuple[str, ...]], values: Values, n_rows: int) -> Coded:
+    """What formulaic makes of an ordinary formula, without its fixed cost of milliseconds."""
+    columns = {
+        text: [(f"{text}[T.{v}]", value.codes == j) for j, v in enumerate(value.categories) if j]
+        if isinstance(value, pd.Categorical)
+        else [(text, value)]
+        for text, value in values.items()
+    }
+    products: list[tuple[Any, ...]] = []
+    slices = {}
+    for name, term in terms.items():
+        start = len(products)
+        # The first factor's levels change fastest.
+        products += [p[::-1] for p in itertools.product(*(columns[text] for text in term[::-1]))]
+        slices[name] = slice(start, len(products))
+    matrix = np.ones((len(products), n_rows))
+    for row, product in zip(matrix, products):
+        for _, column in product:
+            row *= column
+    names = [":".join(name for name, _ in product) or "Intercept" for product in products]
+    return matrix.T, names, slices
 
 
 class Patsy(Terms):
     _KEEP = patsy.NAAction(NA_types=[])
 
     @staticmethod
-    def functions() -> dict[str, Any]:
-        return {name: getattr(patsy_builtins, name) for name in patsy_builtins.__all__}
-
-    @staticmethod
     def quote(name: str) -> str:
         return f"Q({name!r})"
 
-    def _learn(self, text: str, frame: pd.DataFrame) -> tuple[Any, list[str], dict[str, slice]]:
-        environment = patsy.EvalEnvironment([self._context])
-        matrix = patsy.dmatrix(text, frame, environment, NA_action=self._KEEP)
+    def _parse(self, text: str) -> list[str]:
+        terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+        self._terms = {term.name(): tuple(f.name() for f in term.factors) for term in terms}
+        return list(dict.fromkeys(itertools.chain(*self._terms.values())))
+
+    def _learn(self, values: Values, n_rows: int) -> Coded:
+        if not values:  # patsy takes the number of rows from a factor
+            return _treatment_coded(self._terms, values, n_rows)
+        terms = [patsy.Term(list(map(patsy.LookupFactor, term))) for term in self._terms.values()]
+        matrix = patsy.dmatrix(patsy.ModelDesc([], terms), values, NA_action=self._KEEP)
         self._info = info = matrix.design_info
         return matrix, info.column_names, dict(info.term_name_slices)
 
-    def _apply(self, frame: pd.DataFrame) -> Any:
-        return patsy.build_design_matrices([self._info], frame, NA_action=self._KEEP)[0]
+    def _apply(self, values: Values, n_rows: int) -> Any:
+        if not values:
+            return _treatment_coded(self._terms, values, n_rows)[0]
+        return patsy.build_design_matrices([self._info], values, NA_action=self._KEEP)[0]
 
 
 ENGINES: dict[str, type[Terms]] = {"formulaic": Formulaic, "patsy": Patsy}

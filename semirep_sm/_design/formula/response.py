@@ -12,6 +12,7 @@ from ..._numeric import Array
 from ..data.table import Table
 from . import syntax
 from .engines import Expression, Scope, plain_column
+from .factors import Undefined
 
 _EVENTS = {"yes", "y", "true", "t", "1", "positive", "present", "case", "success"}
 
@@ -82,11 +83,21 @@ def _evaluate(text: str, frame: pd.DataFrame, scope: Scope) -> Array:
     """On the rows whose inputs are present, so that ``I(y > 0)`` leaves the missing missing."""
     present = np.ones(len(frame), dtype=bool)
     for name in scope.variables(text):
-        present &= frame[name.text].notna().to_numpy()
+        if scope.rules == 1 or not name.keeps_missing:
+            present &= frame[name.text].notna().to_numpy()
+    try:
+        return _on_rows(text, frame, scope, present)
+    except Undefined as gaps:
+        present[np.flatnonzero(present)[gaps.rows]] = False
+        return _on_rows(text, frame, scope, present)
+
+
+def _on_rows(text: str, frame: pd.DataFrame, scope: Scope, present: Array) -> Array:
     if present.all():
         return Expression(text, frame, scope).values(frame)
     if not present.any():
         raise InputError(f"The response {text!r} is missing in every row that has its covariates.")
-    values, part = np.full(len(frame), np.nan), frame[present].reset_index(drop=True)
+    used = list({name.text for name in scope.variables(text)})
+    values, part = np.full(len(frame), np.nan), frame[used][present].reset_index(drop=True)
     values[present] = Expression(text, part, scope).values(part)
     return values

@@ -4,6 +4,7 @@ import keyword
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..._errors import InputError, InputTypeError
 from .smooth_term import ONE_VARIABLE, SmoothTerm, read_smooth
@@ -12,49 +13,83 @@ _TOKEN = re.compile(
     r"""
       `(?P<backticked>[^`]*)`
     | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
-    | '[^']*' | "[^"]*"
+    | (?:\b[rb])?(?:'[^']*' | "[^"]*")
     | (?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)(?=(?P<after>\s*\(|\s*=(?!=))?)
     """,
     re.VERBOSE,
 )
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+#: In an outline: a name with its calls, subscripts and attributes.
+_FACTOR = re.compile(r"(?:[\w.]+|\s*\(_*\)|\[_*\]|\{_*\})+")
+_BOUND = re.compile(r"\blambda\b([\w\s,]*):|\bfor\b([\w\s,]+?)\bin\b")
+_HANDLES_MISSING = re.compile(r"\b(?:fillna|isna|isnull|isnan|notna|notnull|nan_to_num)\(")
 
 
 @dataclass(frozen=True)
 class Name:
-    """A name in a formula."""
+    """One occurrence of a name in a formula."""
 
     text: str
     called: bool
     quoted: bool
     #: Whether it is the whole first argument of ``C()``.
     categorical: bool
+    factor: str = ""  #: the factor that it stands in, such as "log(x + 1)"
+    bare: bool = True  #: whether it is all of that factor
+    rest: str = ""  #: what follows it there
+
+    @property
+    def keeps_missing(self) -> bool:
+        """Whether its factor gives missing values a meaning, as ``x.fillna(0)`` does."""
+        return bool(_HANDLES_MISSING.search(self.factor))
 
 
-def _name(match: re.Match[str]) -> Name | None:
-    quoted = match["backticked"] if match["backticked"] is not None else match["quoted"]
-    text, after = quoted if quoted is not None else match["name"], (match["after"] or "").strip()
-    if text is None or after == "=" or (quoted is None and keyword.iskeyword(text)):
-        return None
-    before, rest = match.string[: match.start()], match.string[match.end() :]
-    inside = re.search(r"(?<![\w.])C\(\s*$", before) and re.match(r"\s*[,)]", rest)
-    return Name(text, after == "(", quoted is not None, bool(inside))
+@lru_cache(maxsize=1024)
+def _occurrences(text: str) -> tuple[tuple[int, int, Name], ...]:
+    try:
+        factors = [match.span() for match in _FACTOR.finditer(_outline(text, formula_level=True))]
+    except InputError:  # a label may hold any bracket
+        factors = []
+    found = []
+    for match in _TOKEN.finditer(text):
+        quoted = match["backticked"] if match["backticked"] is not None else match["quoted"]
+        word, after = match["name"] if quoted is None else quoted, (match["after"] or "").strip()
+        if word is None or after == "=" or (quoted is None and keyword.iskeyword(word)):
+            continue
+        start, end = match.span()
+        first, last = next(((a, b) for a, b in factors if a <= start < b), (start, end))
+        factor, rest = text[first:last].strip(), text[end:last]
+        bound = re.findall(r"\w+", " ".join(map("".join, _BOUND.findall(factor))))
+        if quoted is None and word.split(".")[0] in bound:
+            continue
+        inside = re.search(r"(?<![\w.])C\(\s*$", text[:start]) and re.match(r"\s*[,)]", rest)
+        bare = factor.strip("() ") == match[0].strip("() ")
+        name = Name(word, after == "(", quoted is not None, bool(inside), factor, bare, rest)
+        found.append((start, end, name))
+    return tuple(found)
 
 
 def names(text: str) -> Iterator[Name]:
-    return filter(None, map(_name, _TOKEN.finditer(text)))
+    return (name for _, _, name in _occurrences(text))
 
 
 def rename(text: str, replacement: Callable[[Name], str | None]) -> str:
     """Rewrite each name for which ``replacement`` gives a string."""
-
-    def swap(match: re.Match[str]) -> str:
-        name = _name(match)
-        return (name and replacement(name)) or match[0]
-
-    return _TOKEN.sub(swap, text)
+    for start, end, name in reversed(_occurrences(text)):
+        text = text[:start] + (replacement(name) or text[start:end]) + text[end:]
+    return text
 
 
+def brace_chains(terms: str) -> str:
+    """Put ``x.abs().round()`` in braces, without which formulaic cannot read it."""
+    for match in reversed([*_FACTOR.finditer(_outline(terms, formula_level=True))]):
+        if re.search(r"[)\]]\.|^_+\.", match[0]):
+            start, end = match.span()
+            terms = f"{terms[:start]} {{{terms[start:end].strip()}}}{terms[end:]}"
+    return terms
+
+
+@lru_cache(maxsize=1024)
 def _outline(text: str, formula_level: bool = False) -> str:
     """The text with quotes and brackets' contents blanked out, place for place.
 
