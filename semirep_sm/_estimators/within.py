@@ -1,5 +1,6 @@
 """Summaries of a fit that has a fixed effect for each cluster."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -136,12 +137,14 @@ class WithinPlugIn(Estimator):
     population: Rows | None = None
     _found: dict[Fit, _Effects] = field(default_factory=dict, init=False)
 
-    def fitted(self, population: Rows) -> Self:
+    def fitted(
+        self, fit: Fit, population: Rows, functional: Functional, inference: Inference | None
+    ) -> Self:
         return replace(self, population=population)
 
-    def averager(
+    def averagers(
         self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
-    ) -> Averager:
+    ) -> Iterator[Averager]:
         fit, population = subgroup.fit, self.population
         assert population is not None
         effects = self._found.setdefault(fit, _Effects(fit, population))
@@ -151,4 +154,4 @@ class WithinPlugIn(Estimator):
             if not keep.any():
                 raise InputError("No cluster of a subgroup has a response, and so none an effect.")
             subgroup = Subgroup(fit, population, keep, subgroup.weighting)
-        return _WithinAverager(effects, subgroup, scenario, inference, derivatives)
+        yield _WithinAverager(effects, subgroup, scenario, inference, derivatives)
