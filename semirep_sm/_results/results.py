@@ -403,10 +403,13 @@ class SemiparametricResults(Summarising, Coefficients):
     def plot_diagnostics(self, which: str | None = None, *, ax: Any = None) -> Any:
         """Plot residuals against fitted values, their normal quantiles, and cluster influence.
 
+        A second row shows the observed and the model's spread against time and the fitted mean,
+        and the mean residual against time. Without ``time=``, a covariate stands in for it.
+
         Parameters
         ----------
-        which : {"residuals", "qq", "influence"}, optional
-            By default all three, or as many as there are axes.
+        which : {"residuals", "qq", "influence", "spread", "spread_fitted", "trend"}, optional
+            By default all six, or as many as there are axes.
         ax : Axes or list of Axes, optional
 
         Returns

@@ -32,7 +32,7 @@ def test_every_plot_draws(data, name):
     data["arm"] = data["arm"] + " $_$"
     res = build(name, data, "s(z, by=arm) + s(day)").fit()
     figures = res.plot_smooth(partial_residuals=True), res.plot_bandwidth(), res.plot_diagnostics()
-    assert [len(figure.axes) for figure in figures] == [2, 4, 3]
+    assert [len(figure.axes) for figure in figures] == [2, 4, 6]
     for figure in figures:
         figure.canvas.draw()
     with pytest.raises(srm.SemirepError, match="2 Matplotlib axes"):
