@@ -98,7 +98,7 @@ def _sized(rng, n=200):
 
 
 def _confounded(rng, n=400):
-    """Treatment and response both depend on x and on a curve in z. A wrong model has a line in z."""
+    """Treatment and response both depend on x and a curve in z. A wrong model has a line in z."""
     x, z = rng.random((2, n))
     bump = np.cos(2 * np.pi * z)
     arm = (rng.random(n) < special.expit(x - 0.5 + 0.8 * bump)).astype(int)

@@ -263,7 +263,7 @@ class Assumptions:
             )
         except InputError:
             return "", np.inf
-        found = np.clip(found, 0, 1) if isinstance(functional, Tail) or functional.column else found
+        found = np.clip(found, 0, 1) if functional.is_share else found
         gaps = np.abs(found - value[places]) / (se[places] + 1e-150)
         j, k = np.argmax(gaps), places[np.argmax(gaps)]
         labels = index[k] if index.nlevels > 1 else [index[k]]

@@ -79,6 +79,8 @@ def summarise(
     uncertainty, n_failed = (
         (found.uncertainty(inference), 0) if analytic else bootstrap(inference, estimand, how)
     )
+    if isinstance(estimator, Augmented) and functional.is_share:
+        uncertainty = replace(uncertainty, binomial=True)
     # A correction can carry a share past 0 or 1.
     value = np.clip(found.value, *found.bounds) if np.all(found.bounds[1] == 1) else found.value
     with fit.likelihood.progress("Checking"):

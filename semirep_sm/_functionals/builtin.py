@@ -34,6 +34,8 @@ class Functional(ABC):
     labels: pd.Index | None = None
     #: Whether it needs the response's whole distribution, not just a mean and a variance.
     needs_law = False
+    #: Whether it is the share of responses beyond a threshold.
+    is_share = False
     #: Whether it needs the variance.
     needs_variance = False
     #: Whether observed responses can stand in for the model, as in section 2.3.
@@ -76,7 +78,7 @@ class Mean(Functional):
 
 
 class Tail(Functional):
-    needs_law = True
+    needs_law = is_share = True
 
     def __init__(self, thresholds: Array, side: int) -> None:
         self.thresholds, self.side = thresholds, side
@@ -106,7 +108,7 @@ class Tail(Functional):
 class ColumnTail(Functional):
     """A tail probability whose threshold is each row's own."""
 
-    needs_law = True
+    needs_law = is_share = True
     column: str
 
     def __init__(self, column: str, side: int) -> None:

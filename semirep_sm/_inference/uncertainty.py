@@ -30,6 +30,8 @@ class Uncertainty:
     #: Where a few clusters may matter much: what judges that, and each estimate's loadings.
     effective_clusters: EffectiveClusters | None = None
     loadings: Array | None = None
+    #: Whether these are shares of observed responses, with intervals on the logit scale.
+    binomial: bool = False
 
     def map(self, function: Callable[[Array], Array]) -> "Uncertainty":
         """After a linear function of the rows."""
@@ -53,6 +55,7 @@ class Uncertainty:
             influence=both(self.influence, other.influence),
             root=both(self.root, other.root),
             loadings=both(self.loadings, other.loadings),
+            binomial=False,
         )
 
     @property
@@ -79,13 +82,19 @@ class Uncertainty:
 
     @cached_property
     def df(self) -> Array:
-        """Satterthwaite's ``2/(Σγᵢ² − 1/n)``, where unit i has the share γᵢ of the variance."""
+        """Satterthwaite's ``2/(Σrᵢ⁴ − 1/n)``, where unit i has the share ``rᵢ²`` of the variance.
+
+        The variance of an observed share moves with the share itself, and the logit scale allows
+        for that. So that part of its noise, ``(Σrᵢ³)²``, is not counted again.
+        """
         if self.root is not None or np.isinf(self.most_df):
             return np.full(len(self.se), self.most_df)
-        root = self.sampling.root(self._influence)
-        scaled = (row / max(np.sqrt(row @ row), 1e-300) for row in root)
-        fourth = np.array([np.sum(np.square(row * row)) for row in scaled])
-        df = np.minimum(2 / np.maximum(fourth - 1 / root.shape[1], 1e-300), self.most_df)
+        root, noise = self.sampling.root(self._influence), np.empty(len(self.se))
+        for k, row in enumerate(root):
+            row = row / max(np.sqrt(row @ row), 1e-300)
+            shares = row * row
+            noise[k] = shares @ shares - 1 / len(row) - (self.binomial and (shares @ row) ** 2)
+        df = np.minimum(2 / np.maximum(noise, 1e-300), self.most_df)
         if self.effective_clusters is None or self.loadings is None:
             return df
         return np.minimum(df, self.effective_clusters.df(self.loadings, self.se**2))

@@ -15,6 +15,7 @@ from scipy.special import expit  # noqa: F401
 
 import semirep_sm as srm
 from semirep_sm import functionals as fn
+from semirep_sm._storage.archive import VERSION
 
 from ..simulated import build
 
@@ -142,8 +143,8 @@ def test_damaged_and_newer_files(hemoglobin_fit, tmp_path):
         with pytest.raises(srm.SemirepError, match="not a whole saved fit"):
             srm.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("fit.json", json.dumps({**header, "version": 2}))
-    with pytest.raises(srm.SemirepError, match=r"format version 2.*Upgrade"):
+        archive.writestr("fit.json", json.dumps({**header, "version": VERSION + 1}))
+    with pytest.raises(srm.SemirepError, match=rf"format version {VERSION + 1}.*Upgrade"):
         srm.load(path)
 
 
