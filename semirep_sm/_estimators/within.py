@@ -1,7 +1,7 @@
 """Summaries of a fit that has a fixed effect for each cluster."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -134,20 +134,26 @@ class WithinPlugIn(Estimator):
     Leaving out the clusters whose counts are all zero would bias it upwards.
     """
 
-    population: Rows | None = None
-    _found: dict[Fit, _Effects] = field(default_factory=dict, init=False)
+    effects: _Effects | None = None
 
     def fitted(
         self, fit: Fit, population: Rows, functional: Functional, inference: Inference | None
     ) -> Self:
-        return replace(self, population=population)
+        return replace(self, effects=_Effects(fit, population))
+
+    def take(self, index: Array) -> Self:
+        return replace(self, effects=None)
+
+    def notes(self) -> Iterator[str]:
+        yield "Each cluster keeps its fixed effect."
+        if self.effects is not None and (count := np.isnan(self.effects.values).sum()):
+            yield f"Left out, having no response and so no effect: {count} clusters."
 
     def averagers(
         self, subgroup: Subgroup, scenario: Scenario, inference: Inference | None, derivatives: bool
     ) -> Iterator[Averager]:
-        fit, population = subgroup.fit, self.population
-        assert population is not None
-        effects = self._found.setdefault(fit, _Effects(fit, population))
+        assert self.effects is not None
+        effects, fit, population = self.effects, subgroup.fit, self.effects.population
         if np.isnan(effects.values).any():
             keep = population.clusters.expand(~np.isnan(effects.values))
             keep = keep if subgroup.keep is None else keep & subgroup.keep
