@@ -227,7 +227,10 @@ class Assumptions:
         if self.settings.labels:
             values = (f"{name!r}: {quoted(given)}" for name, given in self.settings.labels.items())
             parts.append(f"at={{{', '.join(values)}}}")
-        parts += [f"by={quoted(self.subgroups.names)}"] * bool(self.subgroups.names)
+        if self.subgroups.names:
+            parts.append(
+                f"by={quoted(self.subgroups.names) if self.subgroups.are_columns else '...'}"
+            )
         parts += ["weighting='cluster'"] * (self.estimand.weighting == "cluster")
         parts += [f"dropout={self._dropout_formula!r}"] * self._dropout
         first = completion(design) if self._dropout else ""

@@ -151,6 +151,7 @@ class Subgroups:
 
     def __init__(self, design: Design, by: Any) -> None:
         self.names: list[Any] = []
+        self.are_columns = True
         self.labels: list[tuple[Any, ...]] = [()]
         self.codes: Array | None = None
         self.variables: dict[Any, Variable] = {}
@@ -164,7 +165,7 @@ class Subgroups:
                 self.names.append(part)
                 columns.append(table.original(part, "by names"))
             else:
-                name = getattr(part, "name", None)
+                name, self.are_columns = getattr(part, "name", None), False
                 self.names.append(name if name and name not in self.names else f"by{j or ''}")
                 columns.append(table.select(aligned(part, data.index, "by")))
         if not set(self.names).isdisjoint(design.response_only):
