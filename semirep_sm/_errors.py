@@ -76,10 +76,20 @@ def suggest(name: Any, choices: Iterable[Any]) -> str:
     return f"The choices are {listing(choices, 15)}." if choices else "There are none."
 
 
+_FOREIGN_CHOICES = {
+    ("cov_type", "naive"): "For statsmodels' naive errors use cov_type='model'.",
+    ("cov_type", "nonrobust"): "For the likelihood's own errors use cov_type='model'.",
+    ("cov_type", "bias_reduced"): "The default, 'robust', is already bias-reduced.",
+    ("cov_type", "cluster"): "The default, 'robust', clusters by the model's groups= or cluster=.",
+    ("missing", "none"): "Use 'drop', or 'raise' to be sure that nothing is missing.",
+}
+
+
 def check_choice(option: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option}={value!r} is not known. The choices are {listing(choices)}.")
+        hint = _FOREIGN_CHOICES.get((option, str(value)), f"The choices are {listing(choices)}.")
+        raise InputError(f"{option}={value!r} is not known. {hint}")
     return value
 
 
@@ -100,7 +110,14 @@ _FOREIGN_KEYWORDS = {
     "dep_data": "Give the inner grouping as subgroups=, with cov_struct='nested'.",
     "vc_formula": "For a second level of grouping use cov_struct='nested' with subgroups=.",
     "reml": "Fits maximise the likelihood; small_sample=True corrects the scale instead.",
-    "at": "Only summary_functional sets covariates; the others describe the data as observed.",
+    "at": "Only summary_functional and summary_doubly_robust set covariates.",
+    "linear": "Use which='linear'.",
+    "transform": "New data are always read through the formula.",
+    "ctol": "The tolerance is tol=, in standard errors.",
+    "start_params": "The fit finds its own starting values.",
+    "cov_kwds": "Give the clusters to the model, as groups= or cluster=.",
+    "freq_weights": "weights= are sampling weights; for frequencies repeat the rows.",
+    "eval_env": "A formula sees the variables of the function that calls the model.",
     "id": "Name the clusters with groups=.",
     "corstr": "Name the correlation with cov_struct=.",
     "random": "Use srm.glmm with groups= and re_formula=.",
@@ -117,6 +134,8 @@ def checked_call(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if "exog" in kwargs and "newdata" in known and "newdata" not in kwargs:
+            kwargs["newdata"] = kwargs.pop("exog")  # statsmodels' name for it
         for name in kwargs:
             if name not in known:
                 hint = _FOREIGN_KEYWORDS.get(name) or suggest(name, known)

@@ -40,6 +40,18 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def add_legend(ax: Any) -> None:
+    """A legend of all that is labelled. Matplotlib's own skips a label such as "_merge = 1"."""
+    shown = [
+        part
+        for part in (*ax.lines, *ax.collections, *ax.patches)
+        if part.get_label()[:1] not in ("", "_") or " = " in part.get_label()
+    ]
+    legend = ax.legend(shown, [" "] * len(shown), frameon=False)
+    for text, part in zip(legend.get_texts(), shown):
+        text.set_text(part.get_label())
+
+
 def thinned(count: int) -> Array:
     """Evenly spaced places, since more points than these only hide each other."""
     return np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int))

@@ -6,12 +6,12 @@ holds a core, and sum in an order that would make a bootstrap's last digits depe
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+_limited = threading.Lock()
 
 
 @cache
@@ -21,16 +21,15 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Counts its users, so that fits in several Python threads restore the setting just once."""
-    global _users
-    with _lock:
-        if not _users:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """One call at a time holds the limit, since only the Python thread that set it can lift it.
+
+    Calls within that one, or beside it in other threads, change nothing.
+    """
+    if not _limited.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()
+        _limited.release()

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
-from statsmodels.genmod.families import links
+from statsmodels.genmod.families import varfuncs
 
 from .._errors import InputError, InputTypeError, listing, suggest
 from .._numeric import Array
 from .._rows import Rows
 from . import distributions as dist
+from . import family_options
 
 
 @dataclass(frozen=True)
@@ -62,13 +63,15 @@ _TRAITS = {
     ),
     "Tweedie": _Traits(_continuous(dist.Moments), lambda y: y >= 0, "numbers of zero or more"),
 }
-_OPTIONS = ("alpha", "var_power")
+#: Each option of a family, and what its variance function calls it.
+_OPTIONS = {"alpha": "alpha", "var_power": "power"}
 
 
 class Family:
     """A private copy of a statsmodels family: its link, variance function and support."""
 
-    def __init__(self, name: str, link: Any = None, **options: float) -> None:
+    def __init__(self, name: str, link: Any = None, variance: Any = None, **options: float) -> None:
+        """``variance`` replaces the family's variance function."""
         self.name, self.options = name, options
         self._traits = _TRAITS[name]
         # Built anew, since the user's object may carry trials or a stale variance function.
@@ -76,8 +79,12 @@ class Family:
         self.link = self._model.link
         self.fixed_scale = self._traits.fixed_scale
         self.mean_range = self._traits.mean_range
-        # The deprecated lower-case links are the only subclasses that mean the same.
-        self.link_name = type(self.link).__name__.lower()
+        self.link_name = family_options.link_name(self.link)
+        #: The user's variance function, if it is not the family's. Only a GEE can use one.
+        self.own_variance = None
+        high = self.mean_range[1]
+        if variance is not None and not family_options.agree(variance, self.variance, high):
+            self.own_variance = self._model.variance = copy.deepcopy(variance)
 
     @classmethod
     def read(cls, family: Any) -> "Family":
@@ -93,44 +100,65 @@ class Family:
                 raise InputError(f"family={family!r} is not known. {suggest(family, _TRAITS)}")
             family = getattr(families, name)(**{"alpha": 1.0} if name == "NegativeBinomial" else {})
         name = type(family).__name__
-        if name not in _TRAITS or not isinstance(family, families.Family):
+        if name not in _TRAITS or type(family) is not getattr(families, name):
             raise InputTypeError(
                 f"family must be one of statsmodels' {listing(_TRAITS)}, not {family!r}. "
                 "For any other model write an srm.Likelihood."
             )
         options = {key: float(getattr(family, key)) for key in _OPTIONS if hasattr(family, key)}
+        variance = family.variance
+        if not callable(variance) or isinstance(variance, type):
+            raise InputTypeError(
+                "The family's variance must be a function of the mean, such as "
+                f"sm.families.varfuncs.Power(2), not {variance!r}."
+            )
+        for key, value in options.items():
+            # The option stands in two places, and the user may have set either afterwards.
+            if isinstance(
+                variance, varfuncs.NegativeBinomial if key == "alpha" else varfuncs.Power
+            ):
+                options[key] = value if value != 1 else float(getattr(variance, _OPTIONS[key]))
+                variance = None
         if not options.get("alpha", 1) > 0:
             raise InputError(f"NegativeBinomial needs a positive alpha, not {options['alpha']}.")
-        return cls(name, family.link, **options)
+        return cls(name, family.link, variance, **options)
 
     def to_record(self) -> dict[str, Any]:
         """The family in plain values, for a saved fit."""
-        kind = type(self.link)
-        if getattr(links, kind.__name__, None) is not kind or kind is links.CDFLink:
-            raise InputError(
-                f"A fit with the custom link {kind.__name__} cannot be saved; pickle it instead."
-            )
-        argument = {links.Power: "power", links.NegativeBinomial: "alpha"}.get(kind)
-        arguments = {argument: float(getattr(self.link, argument))} if argument else {}
-        return {"name": self.name, "link": [kind.__name__, arguments], "options": self.options}
+        link = family_options.to_record(self.link, "link")
+        record = {"name": self.name, "link": link, "options": self.options}
+        if self.own_variance is not None:
+            record["variance"] = family_options.to_record(self.own_variance, "variance")
+        return record
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Family":
-        name, arguments = record["link"]
-        link = getattr(links, name)(**arguments)
-        return cls(record["name"], link, **record["options"])
+        link, variance = (
+            family_options.from_record(record[what], what) if what in record else None
+            for what in ("link", "variance")
+        )
+        return cls(record["name"], link, variance, **record["options"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         options: dict[str, Any] = self.options
-        return functools.partial(Family, **options), (self.name, self.link)
+        return functools.partial(Family, **options), (self.name, self.link, self.own_variance)
 
     def __str__(self) -> str:
         options = "".join(f", {key}={value:g}" for key, value in self.options.items())
-        return f"{self.name} ({self.link_name}{options})"
+        own = ", own variance" * (self.own_variance is not None)
+        return f"{self.name} ({self.link_name}{options}{own})"
 
     @property
     def is_linear(self) -> bool:
-        return self.name == "Gaussian" and self.link_name == "identity"
+        return (self.name, self.link_name, self.own_variance) == ("Gaussian", "identity", None)
+
+    def refuse_own_variance(self, model: str) -> None:
+        """For a model that rests on the family's distribution; ``model`` names it."""
+        if self.own_variance is not None:
+            raise InputError(
+                f"This {self.name} family carries a variance function of its own, which {model} "
+                "cannot use. Leave family.variance alone, or fit a marginal model with srm.gee."
+            )
 
     def check_response(self, y: Array, name: str, whole: bool = False) -> None:
         """Refuse observed responses outside the support; ``whole`` also refuses fractions."""
@@ -189,10 +217,18 @@ class Family:
 
     def deviance_residuals(self, rows: Rows, mean: Array) -> Array:
         trials = 1.0 if rows.trials is None else rows.trials
+        if self.own_variance is not None:
+            deviance = family_options.quasi_deviance(rows.y, mean, self.variance)
+            return np.sign(rows.y - mean) * np.sqrt(trials * deviance)
         if self.name == "Binomial":
             halves = special.rel_entr(rows.y, mean) + special.rel_entr(1 - rows.y, 1 - mean)
             return np.sign(rows.y - mean) * np.sqrt(2 * trials * np.maximum(halves, 0))
         return self._model.resid_dev(rows.y, mean)
 
     def distribution(self, eta: Array, scale: float, trials: Array | None) -> dist.Distribution:
-        return self._traits.distribution(self, self.mean(eta), scale, trials)
+        mean = self.mean(eta)
+        if self.own_variance is None:
+            return self._traits.distribution(self, mean, scale, trials)
+        law = dist.Moments(mean, scale * self.variance(mean) / (1 if trials is None else trials))
+        law.support = self.mean_range
+        return law

@@ -1,8 +1,9 @@
 """The printed summary of a fit, as text, HTML and LaTeX."""
 
+import csv
 import html
+import io
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,47 @@ _LATEX = str.maketrans(
 Cells = list[list[str]]
 
 
+class _Table(SimpleTable):
+    """One table of a report. The first has names in columns 0 and 2, the others a header row."""
+
+    def __init__(self, cells: Cells, title: str | None = None) -> None:
+        if title:
+            super().__init__(cells, title=title)
+        else:
+            header, *body = cells
+            super().__init__([row[1:] for row in body], header[1:], [row[0] for row in body])
+        self.cells = cells
+        self.aligns = "<><>" if title else "<" + ">" * (len(cells[0]) - 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Table, (self.cells, self.title)
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.title]] * bool(self.title) + self.cells)
+
+    def as_html(self, **_: Any) -> str:
+        lines = [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        for i, cells in enumerate(self.cells):
+            names = (0, 2) if self.title else (0,) if i else range(len(cells))
+            tags = ["th" if j in names else "td" for j in range(len(cells))]
+            row = "".join(f"<{t}>{html.escape(cell)}</{t}>" for t, cell in zip(tags, cells))
+            lines.append(f"<tr>{row}</tr>")
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        rows = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self.cells]
+        aligns = self.aligns.replace("<", "l").replace(">", "r")
+        body = [r"\toprule", rows[0], *[r"\midrule"] * (not self.title), *rows[1:], r"\bottomrule"]
+        tabular = "\n".join([rf"\begin{{tabular}}{{{aligns}}}", *body, r"\end{tabular}"])
+        return _centred(tabular) if center else tabular
+
+    def _repr_html_(self, **_: Any) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self, center: bool = True, **_: Any) -> str:
+        return self.as_latex_tabular(center)
+
+
 class Report(Summary):
     """A statsmodels ``Summary`` whose names stay plain text in every format."""
 
@@ -29,15 +71,13 @@ class Report(Summary):
         pairs = [[f"{name}:", value] for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
         head = [left + right for left, right in zip(pairs[:half], [*pairs[half:], ["", ""]])]
-        self._title, self._head, self._blocks, self._notes = title, head, blocks, notes
-        self.tables = [SimpleTable(head, title=title)] + [
-            SimpleTable([row[1:] for row in block[1:]], block[0][1:], [row[0] for row in block[1:]])
-            for block in blocks
-        ]
+        self._title, self._notes = title, notes
+        self._tables = [_Table(head, title), *map(_Table, blocks)]
+        self.tables = list(self._tables)
         self.extra_txt = "\n".join(notes) or None
 
     def as_text(self) -> str:
-        layouts = [(self._head, "<><>")] + [(b, "<" + ">" * (len(b[0]) - 1)) for b in self._blocks]
+        layouts = [(table.cells, table.aligns) for table in self._tables]
         width = max(
             _WIDTH, *(sum(_widths(cells)) + 2 * (len(aligns) - 1) for cells, aligns in layouts)
         )
@@ -52,51 +92,33 @@ class Report(Summary):
     def __repr__(self) -> str:
         return self.as_text()
 
-    def as_html(self) -> str:
-        def row(cells: Sequence[str], headers: Sequence[int]) -> str:
-            tags = ["th" if j in headers else "td" for j in range(len(cells))]
-            return (
-                "<tr>"
-                + "".join(f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, cells))
-                + "</tr>"
-            )
+    def as_csv(self) -> str:
+        notes = [_csv([[note]]) for note in self._notes]
+        return "\n".join([table.as_csv() for table in self.tables] + notes)
 
-        tables = [
-            [
-                f"<caption>{html.escape(self._title)}</caption>",
-                *(row(r, (0, 2)) for r in self._head),
-            ]
-        ]
-        tables += [
-            [row(b[0], range(len(b[0]))), *(row(r, (0,)) for r in b[1:])] for b in self._blocks
-        ]
-        parts = ["\n".join(['<table class="simpletable">', *rows, "</table>"]) for rows in tables]
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
+    def as_html(self) -> str:
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([table.as_html() for table in self._tables] + notes)
 
     def as_latex(self) -> str:
-        def tabular(cells: Cells, aligns: str, ruled: bool) -> str:
-            rows = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in cells]
-            body = [rows[0], *[r"\midrule"] * ruled, *rows[1:]]
-            return "\n".join(
-                [
-                    rf"\begin{{tabular}}{{{aligns}}}",
-                    r"\toprule",
-                    *body,
-                    r"\bottomrule",
-                    r"\end{tabular}",
-                ]
-            )
-
-        parts = [tabular(self._head, "lrlr", False)]
-        parts += [tabular(block, "l" + "r" * (len(block[0]) - 1), True) for block in self._blocks]
-        parts += [note.translate(_LATEX) for note in self._notes]
-        return "\\begin{center}\n" + "\n\n".join(parts) + "\n\\end{center}"
+        parts = [table.as_latex_tabular(center=False) for table in self._tables]
+        return _centred("\n\n".join(parts + [note.translate(_LATEX) for note in self._notes]))
 
     def _repr_html_(self) -> str:
         return self.as_html()
 
     def _repr_latex_(self) -> str:
         return self.as_latex()
+
+
+def _csv(cells: Cells) -> str:
+    file = io.StringIO()
+    csv.writer(file).writerows(cells)
+    return file.getvalue().replace("\r\n", "\n").removesuffix("\n")
+
+
+def _centred(latex: str) -> str:
+    return f"\\begin{{center}}\n{latex}\n\\end{{center}}"
 
 
 def _widths(cells: Cells) -> list[int]:
@@ -148,12 +170,11 @@ def build_report(results: Any, facts: dict[str, str], notes: list[str], alpha: f
         columns = [(tests[name], spec) for name, spec in zip(tests, (".4g", ".2f", ".3f", ".3f"))]
         blocks.append(_block(headers, tests.index, *columns))
     if len(aux := results.aux_params):
-        shown = np.s_[: 1 if len(aux) > _MOST_AUX else None]
-        columns = [(aux.iloc[shown], ""), (results.aux_bse.iloc[shown], "")]
-        blocks.append(
-            _block(["Other parameters", "estimate", "std err"], aux.index[shown], *columns)
-        )
-        notes = notes + [f"aux_params holds all {len(aux)} other parameters."] * (
-            len(aux) > _MOST_AUX
-        )
+        pairs = aux.index.str.match(r"rho\[.*,")  # of an unstructured correlation
+        shown = ~pairs if len(aux) > _MOST_AUX else np.ones(len(aux), dtype=bool)
+        columns = [(aux[shown], ""), (results.aux_bse[shown], "")]
+        if shown.any():
+            headers = ["Other parameters", "estimate", "std err"]
+            blocks.append(_block(headers, aux.index[shown], *columns))
+        notes = notes + [f"aux_params holds all {len(aux)} other parameters."] * (not shown.all())
     return Report("Semiparametric Regression Results", facts, blocks, notes)
