@@ -228,12 +228,22 @@ class Quantile(Functional):
         if not averager.derivatives:
             return Estimate.bare(atoms[place])
         found: dict[int, tuple[Estimate, float, float]] = {}
-        for neighbours in (range(place, len(atoms)), range(place - 1, -1, -1)):
-            for j in neighbours:
+
+        def distance(j: int) -> float:
+            """Of the distribution function from q, in standard errors."""
+            if j not in found:
                 cdf = averager.average(Moment.beyond(atoms[j], -1))
                 se = averager.error(cdf) + 1e-150
                 found[j] = cdf, se, (cdf.value[0] - q) / se
-                if abs(found[j][2]) > 5:
+            return found[j][2]
+
+        skip = 1
+        if place and not averager.uses_responses:
+            # Five values to a standard error follow a smooth function as well as hundreds do.
+            skip = max(int(0.2 / max(abs(distance(place) - distance(place - 1)), 0.004)), 1)
+        for neighbours in (range(place, len(atoms), skip), range(place - 1, -1, -skip)):
+            for j in neighbours:
+                if abs(distance(j)) > 5:
                     break
         order = sorted(found)
         at_most = np.maximum.accumulate(special.ndtr([found[j][2] for j in order]))
