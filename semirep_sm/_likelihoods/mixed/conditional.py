@@ -12,6 +12,9 @@ from ..._rows import Rows
 from ..distributions import Distribution
 from ..families import Family
 
+#: Two exponentials of this can be multiplied without overflow.
+_LARGEST = 350
+
 
 class Conditional(ABC):
     """``extra`` holds the density's own parameter, if it has one, on a working scale."""
@@ -45,6 +48,10 @@ class Conditional(ABC):
     @abstractmethod
     def terms(self, rows: Rows, eta: Array, extra: Array) -> tuple[Array, Array, Array]:
         """The rest of the log density, its derivative, and minus its second derivative."""
+
+    def shortcut(self, rows: Rows, eta: Array) -> "ShiftedLogit | None":
+        """A quicker way to `terms` when each cluster's predictor is shifted as a whole."""
+        return None
 
     def extra_terms(
         self, rows: Rows, eta: Array, extra: Array, score: Array
@@ -81,9 +88,12 @@ class Binomial(Conditional):
                 term *= rows.trials
         return terms
 
+    def shortcut(self, rows: Rows, eta: Array) -> "ShiftedLogit | None":
+        plain = self.family.link_name == "logit" and rows.trials is None
+        return ShiftedLogit(rows, eta) if plain and np.abs(eta).max() < _LARGEST else None
+
     @staticmethod
     def _logit(y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        # In place: these are the largest arrays of the commonest mixed model.
         log = np.minimum(eta, 700)
         mean = np.exp(log)
         total = mean + 1
@@ -102,6 +112,39 @@ class Binomial(Conditional):
         second = y / mean**2 + (1 - y) / (1 - mean) ** 2
         log = y * np.log(mean) + (1 - y) * np.log1p(-mean)
         return log, first * slope, second * slope**2 - first * bend
+
+
+class ShiftedLogit:
+    """The commonest mixed model, with no exponential or logarithm for each row at each node.
+
+    The odds are ``exp(η)·exp(shift)``, and a cluster's sum of logs is the log of a product.
+    """
+
+    def __init__(self, rows: Rows, eta: Array) -> None:
+        self._y, self._clusters, self._odds, self._top = (
+            rows.y,
+            rows.clusters,
+            np.exp(eta),
+            eta.max(),
+        )
+        self._events, self._linear = rows.clusters.sum(rows.y), rows.clusters.inner(rows.y, eta)
+
+    def __call__(self, shift: Array, with_log: bool) -> tuple[Array, Array, Array] | None:
+        """`Conditional.terms`, with the log density summed in each cluster; None on overflow."""
+        clusters, top = self._clusters, shift.max()
+        if not top < _LARGEST:
+            return None
+        mean = clusters.expand(np.exp(shift))
+        mean *= self._odds
+        total, log = mean + 1, shift
+        if with_log and clusters.largest * (max(self._top + top, 0) + 1) < 2 * _LARGEST:
+            log = np.log(np.multiply.reduceat(total, clusters.starts, axis=-1))
+        elif with_log:
+            log = clusters.sum(np.log(total))
+        mean /= total
+        weight = np.divide(mean, total, out=total)
+        log = self._linear + self._events * shift - log
+        return log, np.subtract(self._y, mean, out=mean), weight
 
 
 class Poisson(Conditional):

@@ -42,14 +42,29 @@ class Integral:
     ) -> None:
         self._conditional, self._rows = conditional, rows
         params, self._extra = aux[: level.n_params], aux[level.n_params :]
-        self.nodes = Nodes(level, params, rows.clusters, columns, eta, self._slopes, n_quad, start)
-        log, self._score, self._weight = conditional.terms(rows, self.nodes.eta, self._extra)
+        self.nodes, self._eta = Nodes(level, params, rows.clusters, columns, n_quad), eta
+        self._shortcut = conditional.shortcut(rows, eta) if level.intercept_only else None
+        self.nodes.adapt(lambda effects: self._terms(effects, with_log=False)[1:], start)
+        log, self._score, self._weight = self._terms(self.nodes.effects, with_log=True)
         #: Without the part that is free of η; ``chance`` is ``(nodes, clusters)``.
-        self.loglike, self.chance = self.nodes.integrate(rows.clusters.sum(log))
+        self.loglike, self.chance = self.nodes.integrate(log)
         self.memo, self.modes = self.nodes.modes, [self.nodes.modes]
 
-    def _slopes(self, eta: Array) -> tuple[Array, Array]:
-        return self._conditional.terms(self._rows, eta, self._extra)[1:]
+    def _predictor(self, effects: Array) -> Array:
+        eta = self.nodes.shifts(effects)
+        eta += self._eta
+        return eta
+
+    def _terms(self, effects: Array, with_log: bool) -> tuple[Array, Array, Array]:
+        """`Conditional.terms` at these effects, with the log density summed in each cluster."""
+        if self._shortcut and (
+            found := self._shortcut(self.nodes.factor[0, 0] * effects[0], with_log)
+        ):
+            return found
+        log, score, weight = self._conditional.terms(
+            self._rows, self._predictor(effects), self._extra
+        )
+        return self._rows.clusters.sum(log) if with_log else log, score, weight
 
     @cached_property
     def louis(self) -> Louis:
@@ -65,7 +80,7 @@ class Integral:
         own, clusters, louis = None, self._rows.clusters, self.louis
         if len(self._extra):
             score, bend, cross = self._conditional.extra_terms(
-                self._rows, self.nodes.eta, self._extra, self._score
+                self._rows, self._predictor(self.nodes.effects), self._extra, self._score
             )
             information = (self.chance * clusters.sum(bend)).sum(0) @ weights
             own = OwnTerms(clusters.sum(score)[None], np.array([[information]]), cross[None])
@@ -93,28 +108,33 @@ class NestedIntegral:
         self._rows, (self._subgroups, self._within) = rows, nesting(rows)
         modes, centre, at_nodes = start or (None, None, None)
 
-        def inner(copies: int, eta: Array, start: Array | None) -> Integral:
-            tiled = _tiled(rows, copies)
-            ones = np.broadcast_to(1.0, (1, len(tiled)))
-            return Integral(conditional, levels[1], n_quad, tiled, ones, eta, aux[1:], start)
+        self.nodes = Nodes(levels[0], aux[:1], rows.clusters, levels[0].columns(rows), n_quad)
 
-        def slopes(eta: Array) -> tuple[Array, Array]:
+        def inner(effects: Array, start: Array | None) -> Integral:
+            shifted = (eta + self.nodes.shifts(effects)).ravel()
+            tiled, ones = (
+                _tiled(rows, len(shifted) // len(rows)),
+                np.broadcast_to(1.0, (1, len(shifted))),
+            )
+            return Integral(conditional, levels[1], n_quad, tiled, ones, shifted, aux[1:], start)
+
+        def slopes(effects: Array) -> tuple[Array, Array]:
             nonlocal centre
-            found = inner(1, eta, centre)
+            found = inner(effects, centre)
             centre = found.memo
             return found.louis.score, found.row_sums()
 
-        columns = levels[0].columns(rows)
-        self.nodes = Nodes(levels[0], aux[:1], rows.clusters, columns, eta, slopes, n_quad, modes)
+        self.nodes.adapt(slopes, modes)
         #: Over the subgroups, repeated for each outer node.
-        self.inner = inner(n_quad, self.nodes.eta.ravel(), at_nodes)
+        self.inner = inner(self.nodes.effects, at_nodes)
         log = self._within.sum(self.inner.loglike.reshape(n_quad, -1))
         self.loglike, self.chance = self.nodes.integrate(log)
         self.memo = self.nodes.modes, centre, self.inner.memo
         self.modes = [self.nodes.modes, centre]
 
     def derivatives(self, weights: Array) -> Derivatives:
-        chance, shape, clusters = self.chance, self.nodes.eta.shape, self._rows.clusters
+        chance, clusters = self.chance, self._rows.clusters
+        shape = len(chance), clusters.n_rows
         inner = self.inner.derivatives(self._within.expand(chance * weights).ravel())
         assert inner.aux.cross is not None
         own = OwnTerms(

@@ -6,7 +6,6 @@ an inner level.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..contract import AuxTerms
 from .levels import Level
 from .quadrature import hermite_rule
 
-#: From the predictor to each row's score, and to the row sums of the information.
+#: From b to each row's score, and to the row sums of the information.
 Slopes = Callable[[Array], tuple[Array, Array]]
 #: Where the data shrink an effect's standard deviation this many times, Louis's plain identities
 #: begin to lose digits.
@@ -24,27 +23,21 @@ _PRECISE = 10.0
 
 
 class Nodes:
-    """Each group's quadrature rule, centred at the mode of its standardised effects b.
+    """Each group's quadrature rule for its standardised effects b; `adapt` places it.
 
-    ``columns`` is Z, ``(effects, rows)``; ``start`` is the modes of a nearby posterior.
+    ``columns`` is Z, ``(effects, rows)``.
     """
 
+    modes: Array  #: ``(effects, groups)``
+    root: Array  #: the Cholesky factor of the curvature there
+    effects: Array  #: b at the nodes, ``(effects, nodes, groups)``
+
     def __init__(
-        self,
-        level: Level,
-        params: Array,
-        groups: Clusters,
-        columns: Array,
-        eta: Array,
-        slopes: Slopes,
-        n_quad: int,
-        start: Array | None,
+        self, level: Level, params: Array, groups: Clusters, columns: Array, n_quad: int
     ) -> None:
-        self.level, self.groups, self._columns, self._n_quad = level, groups, columns, n_quad
-        self.factor, self._eta = level.factor(params), eta
-        if start is not None and start.shape != (level.dimension, groups.n):
-            start = None
-        self.modes, self.root = self._find_modes(slopes, start)
+        self.level, self.groups, self._columns = level, groups, columns
+        self.factor = level.factor(params)
+        self._points, self._log_weights = hermite_rule(n_quad, level.dimension)
 
     def times_column(self, values: Array, j: int) -> Array:
         return values if self.level.intercept_only else values * self._columns[j]
@@ -70,12 +63,16 @@ class Nodes:
         products = self.groups.sum(loadings[:, None] * (loadings * weight))
         return stacked_cholesky(products + np.eye(len(loadings))[:, :, None])
 
-    def _find_modes(self, slopes: Slopes, start: Array | None) -> tuple[Array, Array]:
-        modes = np.zeros((self.level.dimension, self.groups.n)) if start is None else start
+    def adapt(self, slopes: Slopes, start: Array | None) -> None:
+        """Centre the rule at the modes, and scale it; ``start`` is a nearby posterior's modes."""
+        shape = self.level.dimension, self.groups.n
+        modes = start if start is not None and start.shape == shape else np.zeros(shape)
+        # The nodes need only be near the mode, and a warm start is refined at every call.
+        tolerance = 1e-2 if modes is start else 1e-6
         radius = np.full(self.groups.n, 2 / max(float(np.linalg.norm(self.factor)), 0.1))
-        previous = np.zeros_like(modes)
+        previous = np.zeros(shape)
         for _ in range(100):
-            score, weight = slopes(self._eta + self.shifts(modes))
+            score, weight = slopes(modes)
             root = self.curvature_root(np.maximum(weight, 0))
             half = stacked_solve(root, self.factor.T @ self.totals(score) - modes)
             step = stacked_solve(root, half, transposed=True)
@@ -83,29 +80,17 @@ class Nodes:
             radius[(step * previous).sum(0) < 0] /= 2
             previous = step / np.maximum(np.sqrt((step**2).sum(0)) / radius, 1)
             modes = modes + previous
-            # The nodes need only be near the mode, and a warm start is refined at every call.
-            if not np.abs(half).max() > (1e-6 if start is None else 1e-2):
+            if not np.abs(half).max() > tolerance:
                 break
-        return modes, root
-
-    @cached_property
-    def effects(self) -> Array:
-        """b at the nodes, ``(effects, nodes, groups)``."""
-        nodes = hermite_rule(self._n_quad, self.level.dimension)[0]
-        return self.modes[:, None] + stacked_solve(self.root, nodes[:, :, None], transposed=True)
-
-    @cached_property
-    def eta(self) -> Array:
-        """The predictor at the nodes, ``(nodes, rows)``."""
-        eta = self.shifts(self.effects)
-        eta += self._eta
-        return eta
+        self.modes, self.root = modes, root
+        offsets = stacked_solve(root, self._points[:, :, None], transposed=True)
+        self.effects = modes[:, None] + offsets
 
     def integrate(self, log: Array) -> tuple[Array, Array]:
         """From the ``(nodes, groups)`` log integrand to its log integral and each node's chance."""
         dimension = self.level.dimension
         chance = log - (self.effects**2).sum(0) / 2
-        chance += hermite_rule(self._n_quad, dimension)[1][:, None]
+        chance += self._log_weights[:, None]
         peak = chance.max(0)
         chance -= peak
         total = np.exp(chance, out=chance).sum(0)
