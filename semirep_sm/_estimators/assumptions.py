@@ -1,6 +1,5 @@
 """Which assumptions a requested summary rests on; each is checked where the data allow."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,13 +8,9 @@ import pandas as pd
 
 from .._design.design import Design
 from .._errors import InputError, listing, warn
-from .._fitting.fit import Fit
 from .._functionals.builtin import Tail, quoted, thresholds
-from .._functionals.domain import check_range
-from .._functionals.scenario import Scenario
 from .._inference.inference import Inference
 from .._numeric import Array
-from .._rows import Rows
 from . import arguments
 from .augmented import Augmented
 from .bootstrap import ErrorMethod
@@ -34,16 +29,6 @@ from .visits import count_absent
 
 #: The most values to compute for the sake of quoting the worst estimate.
 _QUOTED_VALUES = 3_000_000
-
-
-def within_range(fit: Fit, scenarios: Iterator[Scenario], population: Rows) -> Iterator[Scenario]:
-    """Pass the scenarios on, with one warning if any goes beyond a curve's data."""
-    warned = False
-    for scenario in scenarios:
-        # A few rows with no response will lie just beyond those that have one.
-        unchanged = all(a is b for a, b in zip(scenario.rows.z, population.z))
-        warned = warned or check_range(fit, scenario.rows.arguments(), 0.05 * unchanged)
-        yield scenario
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .. import _limits
 from .._design.data.columns import Column, aligned, factorise, get_column
+from .._design.data.text import check_labels
 from .._design.design import Design
 from .._errors import (
     InputError,
@@ -172,6 +173,8 @@ class Subgroups:
             raise InputError("by cannot be the response: summaries describe it given covariates.")
         codes, levels = zip(*map(factorise, columns))
         for name, code, level in zip(self.names, codes, levels):
+            if name not in table.columns:  # the model's own were checked when it was made
+                check_labels(name, level)
             numeric = level.dtype.kind in "iufM"
             self.variables[name] = Variable(design.sort(code) * 1.0, np.empty(0), not numeric)
         known = np.all(np.array(codes) >= 0, axis=0)

@@ -21,11 +21,12 @@ from .._inference.uncertainty import Uncertainty
 from .._numeric import Array
 from .._population.summary import Contents, PopulationSummary
 from .._threads import single_threaded
-from .assumptions import Assumptions, within_range
+from .assumptions import Assumptions
 from .augmented import Augmented
 from .bootstrap import ErrorMethod, bootstrap
 from .estimand import Estimand
 from .estimator import Estimator
+from .extrapolation import within_range
 from .observed import observed_values
 from .request import Settings, Subgroups
 from .support import Support

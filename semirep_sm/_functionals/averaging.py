@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize, special
 from scipy.interpolate import CubicSpline
 
+from .._design.data.precision import as_written
 from .._errors import InputError
 from .._inference.inference import Inference
 from .._likelihoods.distributions import Distribution, Mixture, Normal
@@ -63,9 +64,11 @@ class Moment:
     @classmethod
     def beyond(cls, c: Array | float, side: int) -> "Moment":
         key = None if np.ndim(c) else (float(c), side)
+        # A float32 response is read as the decimal that was stored, and c may be its float32.
+        cut = np.maximum(c, as_written(np.asarray(c, dtype=float)))
         if side > 0:
-            return cls(lambda law: law.sf(c), lambda y: y > c, (c, side), key=key)
-        return cls(lambda law: law.cdf(c), lambda y: y <= c, (c, side), key=key)
+            return cls(lambda law: law.sf(c), lambda y: y > cut, (c, side), key=key)
+        return cls(lambda law: law.cdf(c), lambda y: y <= cut, (c, side), key=key)
 
 
 class Averager:

@@ -81,6 +81,10 @@ class LikelihoodChoice:
         """
         if self.own is not None:
             return self.own._contract() or UserLikelihood(self.own)
+        if self.family is not None and (absorbed or self.kind == "glmm"):
+            self.family.refuse_own_variance(
+                "a model with fixed effects" if absorbed else "srm.glmm"
+            )
         if self.kind == "glmm":
             assert self.family is not None
             structure = random_effects(self.family, effects, blocks, self.correlation, self.n_quad)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, suggest
-from .._plotting import get_axes, literal
+from .._plotting import add_legend, get_axes, literal
 from .propensity import Propensity
 from .tipping import tipping_point
 
@@ -72,7 +72,7 @@ def plot_estimates(
     if "observed" in table:
         ax.scatter([], [], s=16, marker="x", lw=1, color="0.3", label="observed")
     if len(lines) <= 12 and (len(lines) > 1 or "observed" in table):
-        ax.legend(frameon=False)
+        add_legend(ax)
     ax.set(xlabel=literal(x) if isinstance(x, str) else "", ylabel=literal(label))
     return ax.figure
 
