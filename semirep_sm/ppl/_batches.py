@@ -1,6 +1,7 @@
 """Clusters in arrays of a few fixed shapes, so that JAX compiles each function a few times."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -10,10 +11,14 @@ import jax.experimental
 import numpy as np
 
 from .._errors import InputTypeError
-from .._likelihoods.user.adapter import Columns
+from .._likelihoods.user.columns import Columns
+from .._likelihoods.user.progress import progress
 from .._numeric import Array
 from .._rows import Rows
-from ._program import Cluster, Program, n_free
+from ._program import Cluster, Program
+
+#: The rows in one call of compiled code: enough to outweigh the call, and few enough for a cache.
+_CHUNK = 2**13
 
 
 def double_precision() -> Any:
@@ -22,23 +27,28 @@ def double_precision() -> Any:
     return home.enable_x64(True)
 
 
-@lru_cache(maxsize=128)
-def _compiled(function: Callable[..., Any], program: Program) -> Any:
-    return jax.jit(jax.vmap(partial(function, program), in_axes=(None, 0, 0)))
+@lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], program: Program) -> tuple[Any, set[Any]]:
+    """With the shapes that it has been run at."""
+    return jax.jit(jax.vmap(partial(function, program), in_axes=(None, 0, 0))), set()
 
 
-def read_column(rows: Rows, name: str) -> Array:
-    """A column in the order of ``rows``. Whole numbers stay whole, since they may index."""
+def read_column(rows: Rows, name: str, kind: str = "") -> Array:
+    """A column in the order of ``rows``: as booleans, integers or floats, by its dtype.
+
+    Whole numbers become integers if that was the ``kind`` of the column in the fit.
+    """
     values = Columns(rows)[name]
     if values.dtype.kind in "biu":
         return values if values.dtype.kind == "b" else values.astype(np.int64)
-    column = rows.frame[name]
-    if values.dtype.kind != "f" and column.dtype.kind not in "biuf":
+    if values.dtype.kind != "f":
         raise InputTypeError(
             f"The NumPyro model reads the column {name!r}, which is not numeric. JAX takes only "
             "numbers: add a column of codes or indicators to the data, and read that."
         )
-    return column.to_numpy(float, na_value=np.nan)[rows.position]
+    if kind in ("b", "i") and np.all(np.isfinite(values) & (values == np.round(values))):
+        return values.astype(bool if kind == "b" else np.int64)
+    return values.astype(float)
 
 
 def padded_widths(sizes: Array) -> tuple[int, ...]:
@@ -62,45 +72,58 @@ class Batch:
         return len(self.members)
 
     @property
-    def dimension(self) -> int:
-        return n_free(self.program.latents)
+    def width(self) -> int:
+        return self.index.shape[1]
 
     def take(self, chosen: Any) -> "Batch":
         arrays = jax.tree_util.tree_map(lambda values: values[chosen], self.arrays)
         return Batch(self.program, self.members[chosen], self.index[chosen], arrays)
 
-    def with_arrays(self, **arrays: Any) -> "Batch":
-        return replace(self, arrays=self.arrays._replace(**arrays))
+    def with_response(self, y: Any) -> "Batch":
+        """For clusters of one; ``y`` is one number, or one for each."""
+        y = np.broadcast_to(y, len(self)).astype(float)[:, None]
+        return replace(self, arrays=self.arrays._replace(y=y))
 
-    def run(self, function: Callable[..., Any], aux: Array, u: Array, which: Any = None) -> Any:
-        """A method of `Program` at each ``u``, on the clusters ``which``, or on each in turn.
+    def run(
+        self, function: Callable[..., Any], aux: Array, u: Any, which: Any = None, length: int = 0
+    ) -> Any:
+        """One of `_compiled`'s functions at each ``u``, on the clusters ``which`` or each in turn.
 
-        Chunks have one length, so neither the number of clusters nor of nodes costs a compilation.
+        Chunks have one ``length``, so no number of clusters or nodes costs a compilation.
         """
-        length = int(np.clip(2**16 // (self.index.shape[1] + len(aux)) ** 2, 8, 1024))
-        compiled, parts = _compiled(function, self.program), []
-        leaves, tree = jax.tree_util.tree_flatten(self.arrays)
-        with double_precision():
-            for start in range(0, len(u), length):
-                items = np.minimum(np.arange(start, start + length), len(u) - 1)
+        length = length or int(np.clip(_CHUNK // self.width, 2, _CHUNK // 2))
+        (compiled, shapes), parts = _compiled(function, self.program), []
+        count, first = len(jax.tree_util.tree_leaves(u)[0]), self.width not in shapes
+        with double_precision(), progress("compiling the model") if first else nullcontext():
+            for start in range(0, count, length):
+                items = np.minimum(np.arange(start, start + length), count - 1)
                 chosen = items if which is None else which[items]
-                chunk = jax.tree_util.tree_unflatten(tree, [leaf[chosen] for leaf in leaves])
-                parts.append(jax.tree_util.tree_map(np.asarray, compiled(aux, chunk, u[items])))
-        return jax.tree_util.tree_map(lambda *pieces: np.concatenate(pieces)[: len(u)], *parts)
+                arguments = _taken(self.arrays, chosen), _taken(u, items)
+                parts.append(jax.tree_util.tree_map(np.asarray, compiled(aux, *arguments)))
+        shapes.add(self.width)
+        return jax.tree_util.tree_map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+    def once(self, function: Callable[..., Any], aux: Array) -> Any:
+        """On the first cluster, with the latent sites at zero."""
+        found = self.run(function, aux, np.zeros((1, self.program.dimension + 1)), length=1)
+        return jax.tree_util.tree_map(lambda values: values[0], found)
 
     def on_nodes(self, function: Callable[..., Any], aux: Array, u: Array) -> Any:
-        """The same for ``u`` shaped ``(clusters, nodes, dimension)``; results start likewise."""
-        count, nodes, dimension = u.shape
+        """`run` for ``u`` shaped ``(clusters, nodes, dimension + 1)``; results start likewise."""
+        count, nodes, _ = u.shape
         which = np.repeat(np.arange(count), nodes)
-        found = self.run(function, aux, u.reshape(count * nodes, dimension), which)
+        found = self.run(function, aux, u.reshape(count * nodes, -1), which)
         return jax.tree_util.tree_map(lambda x: x.reshape(count, nodes, *x.shape[1:]), found)
+
+
+def _taken(arrays: Any, chosen: Array) -> Any:
+    return jax.tree_util.tree_map(lambda values: values.take(chosen, axis=0), arrays)
 
 
 def batches(program: Program, rows: Rows, eta: Array, widths: tuple[int, ...]) -> Iterator[Batch]:
     """Each cluster at the least of ``widths`` that holds it, or else at its own size."""
     sizes, starts = rows.clusters.sizes, rows.clusters.starts
-    data = {name: read_column(rows, name) for name in program.columns}
-    y = np.full(len(rows), np.nan) if rows.y is None else rows.y
+    data = {name: read_column(rows, name, kind) for name, kind in program.columns}
     padded = sizes
     for width in sorted(widths, reverse=True):
         padded = np.where(sizes <= width, width, padded)
@@ -108,7 +131,7 @@ def batches(program: Program, rows: Rows, eta: Array, widths: tuple[int, ...]) -
         members, within = np.flatnonzero(padded == width), np.arange(width)
         index = starts[members, None] + np.minimum(within, sizes[members, None] - 1)
         columns = {name: values[index] for name, values in data.items()}
-        arrays = Cluster(eta[index], y[index], columns, within < sizes[members, None])
+        arrays = Cluster(eta[index], rows.y[index], columns, within < sizes[members, None])
         yield Batch(program, members, index, arrays)
 
 

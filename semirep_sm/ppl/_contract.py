@@ -1,25 +1,31 @@
 """A NumPyro model behind the contract that the fitting engine and the summaries use."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from .. import _limits
-from .._errors import InputError, InputTypeError, listing
-from .._likelihoods.contract import Contract, Evaluation
+from .._errors import InputError, warn
+from .._likelihoods.contract import Evaluation
+from .._likelihoods.distributions import Distribution
 from .._likelihoods.mixed.quadrature import LADDERS
-from .._likelihoods.user.adapter import best_constant, check_dense, from_batches
+from .._likelihoods.user.own import OwnLikelihood, check_dense
 from .._numeric import Array
 from .._rows import Rows
-from ._batches import Batch, batches, read_column, single_rows
-from ._checks import Trial, inputs_of_law
-from ._marginal import Marginal
-from ._posterior import find_modes, integrate
-from ._program import Program, Site, n_free
-from ._sites import Outline, read_sites
+from . import _compiled
+from ._agreement import check_agreement
+from ._batches import Batch, batches
+from ._posterior import Moments, dense_evaluation, integrate, low_rank_evaluation, posterior
+from ._program import Model, Program, Site
+from ._responses import Responses
+from ._roles import assign_roles, with_indicators
+from ._sites import read_sites
+from ._trial import Trial
+
+_DENSE_REMEDY = "Write their dependence as a latent site, and put cluster means in columns."
 
 
 def _labels(sites: tuple[Site, ...]) -> list[str]:
@@ -30,168 +36,163 @@ def _labels(sites: tuple[Site, ...]) -> list[str]:
     ]
 
 
-class NumPyroContract(Contract):
-    """``aux`` is the model's parameters on their unconstrained scales."""
+class NumPyroContract(OwnLikelihood):
+    """``aux`` is the model's parameters and shared sites, on their unconstrained scales."""
 
     program: Program
-    outline: Outline
 
-    def __init__(self, model_fn: Callable[..., Any], token: str, n_quad: int | None) -> None:
-        self.model_fn, self.token, self.n_quad = model_fn, token, n_quad
+    def __init__(self, model: Model, n_quad: int | None) -> None:
+        self.model, self.n_quad = model, n_quad
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
-        check_dense(population)
-        rows, _ = population.where(~np.isnan(population.y))
         prepared = copy.copy(self)
-        prepared.program, prepared.outline, runs_alone = read_sites(self.model_fn, self.token, rows)
-        prepared._choose_ladder(rows)
-        prepared._find_start(rows)
-        prepared._try_short_cuts(rows, runs_alone)
+        with self.progress("Reading the NumPyro model"):
+            prepared._read(population, population.where(~np.isnan(population.y))[0])
+        for message in prepared.warnings:
+            warn(message)
         return prepared
 
+    def _read(self, population: Rows, rows: Rows) -> None:
+        program, outline, runs_alone = read_sites(self.model, rows)
+        if outline.joint:
+            check_dense(population, _DENSE_REMEDY)
+        program = with_indicators(program, rows)
+        largest = rows.resample(rows.clusters.sizes.argmax(0, keepdims=True))[0]
+        (example,) = batches(program, largest, np.full(len(largest), 0.5), ())
+        roles = assign_roles(program, outline, rows, example, runs_alone)
+        self.program, self.warnings, self.refusal = roles.program, roles.warnings, roles.refusal
+        #: One cluster to run the model on, since it names its parameters only as it runs.
+        self.example = replace(example, program=self.program)
+        self.with_priors = outline.with_priors
+        self.prior_factors = [site.name for site in self.program.observed if site.role == "prior"]
+        self._choose_ladder(rows)
+
+        trial = Trial(self.program, rows, roles.starts[0])
+        self.widths = trial.widths
+        #: Whether the rows are independent given the latent sites.
+        self.by_row = not outline.joint and trial.rows_are_independent()
+        if not self.by_row:
+            check_dense(population, _DENSE_REMEDY)
+        self._choose_start(rows, lambda c, aux: self._rough(rows, c, aux), roles.starts)
+        self.responses = Responses(roles, outline, trial, runs_alone, self.level, self._trial_aux())
+        has_latents = self.program.latents or self.program.classes
+        self.independent = not (
+            has_latents or self.responses.no_margin or self.responses.others or outline.joint
+        )
+        if self.with_priors or self.prior_factors:
+            self.has_prior = self.example.once(_compiled.prior, self._trial_aux())[1] != 0
+        self._identify(rows)
+
     def _choose_ladder(self, rows: Rows) -> None:
-        self.dimension = n_free(self.program.latents)
+        dimension, size = self.program.dimension, len(rows) * self.program.n_classes
         self.ladder: tuple[int, ...] = ()
-        if self.dimension:
-            ladder = (self.n_quad,) if self.n_quad else LADDERS[self.dimension]
+        if dimension:
+            ladder = (self.n_quad,) if self.n_quad else LADDERS[dimension]
             _limits.enforce(
-                len(rows) * ladder[0] ** self.dimension,
+                size * ladder[0] ** dimension,
                 _limits.QUADRATURE_VALUES,
                 "The number of rows times quadrature nodes",
                 "Lower n_quad, or drop a latent site.",
             )
-            most = _limits.QUADRATURE_VALUES / len(rows)
-            self.ladder = tuple(n for n in ladder if n**self.dimension <= most)
+            self.ladder = tuple(
+                n for n in ladder if size * n**dimension <= _limits.QUADRATURE_VALUES
+            )
         self.n_quad = min(self.ladder, default=None)
-
-    def _find_start(self, rows: Rows) -> None:
-        *_, largest = batches(self.program, rows, np.full(len(rows), 0.5), ())
-        #: One cluster to run the model on, since it names its parameters only as it runs.
-        self.example = largest.take([0])
-        u = np.zeros((1, self.dimension))
-        self.first = self.example.run(Program.start, np.zeros(0), u)[0]
-        names = [s.name for s in self.program.params for _ in np.ndindex(s.free_shape)]
-        for name, value in zip(names, self.first):
-            if not np.isfinite(value):
-                raise InputError(f"Start the parameter {name!r} strictly inside its constraint.")
-
-    def _try_short_cuts(self, rows: Rows, runs_alone: bool) -> None:
-        trial = Trial(self.program, rows, self.first)
-        self.widths = trial.safe_widths()
-        reads_response, self.law_columns = inputs_of_law(self.example, self.first)
-        #: Why responses cannot be drawn, and why one has no distribution of its own.
-        self.no_draws = self.no_margin = ""
-        if reads_response:
-            self.no_draws = self.no_margin = "the model's distributions depend on y itself"
-        elif not trial.observes_response(self.widths):
-            self.no_draws = self.no_margin = (
-                "the site 'y' does not observe y as it is (transform the response in the formula)"
-            )
-        elif not (runs_alone and trial.rows_stand_alone(self.widths)):
-            self.no_margin = (
-                "the site 'y' gives a row no distribution that is the same in its cluster and "
-                "alone (put positions and cluster means in columns of the data)"
-            )
-        self.others = [name for name, _ in self.program.observed if name != "y"]
-        self.independent = not (
-            self.dimension or self.no_margin or self.others or self.outline.joint
-        )
 
     def finer(self) -> Self | None:
         finer = copy.copy(self)
         finer.n_quad = min((n for n in self.ladder if n > (self.n_quad or 0)), default=None)
         return finer if finer.n_quad else None
 
-    def _batches(self, rows: Rows, eta: Array) -> list[Batch]:
-        return list(batches(self.program, rows, eta, self.widths))
+    def _rough(self, rows: Rows, level: float, aux: Array) -> float:
+        """The log joint density with the continuous latent sites at zero: enough for a start."""
+        classes, total = np.arange(self.program.n_classes), 0.0
+        for batch in batches(self.program, rows, np.full(len(rows), level), self.widths):
+            u = np.zeros((len(batch), len(classes), self.program.dimension + 1))
+            u[..., -1] = classes
+            total += special.logsumexp(batch.on_nodes(_compiled.probe, aux, u).joint, 1).sum()
+        return total
 
-    def start_eta(self, rows: Rows) -> float:
-        def total(level: float) -> float:
-            loglike = self.evaluate(rows, np.full(len(rows), level), self.first).loglike
-            assert loglike is not None
-            return float(loglike.sum())
+    def _integrals(
+        self, rows: Rows, eta: Array, aux: Array, memo: Any = None
+    ) -> tuple[list[tuple[Batch, Moments]], Array]:
+        """With the posterior modes, from which the next search can start."""
+        shape = rows.clusters.n, self.program.n_classes, self.program.dimension
+        modes, parts = np.zeros(shape) if memo is None else memo.copy(), []
+        for batch in batches(self.program, rows, eta, self.widths):
+            normals = posterior(batch, aux, modes[batch.members])
+            modes[batch.members] = normals.modes
+            parts += integrate(batch, aux, normals, self.n_quad, self.by_row)
+        return parts, modes
 
-        return best_constant(total, rows)
+    def _evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any) -> Evaluation:
+        parts, modes = self._integrals(rows, eta, aux, memo)
+        found = (low_rank_evaluation if self.by_row else dense_evaluation)(rows, parts, len(aux))
+        if not (self.with_priors or self.prior_factors):
+            return replace(found, memo=modes)
+        (value, slope, bend), terms = self.example.once(_compiled.prior, aux), found.aux_terms()
+        terms = replace(terms, information=terms.information - bend, prior_score=slope)
+        return replace(found, aux_terms=lambda: terms, memo=modes, log_prior=float(value))
 
-    def start_aux(self, rows: Rows, eta: Array) -> Array:
-        return self.first
-
-    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
-        clusters, by_size = rows.clusters, {}
-        modes = np.zeros((clusters.n, self.dimension)) if memo is None else memo.copy()
-        for batch in self._batches(rows, eta):
-            found, axes = find_modes(batch, Program.in_latents, aux, modes[batch.members])
-            modes[batch.members] = found
-            value, gradient, hessian = integrate(batch, aux, found, axes, self.n_quad)
-            sizes, width = clusters.sizes[batch.members], batch.index.shape[1]
-            for size in np.unique(sizes):
-                chosen = np.flatnonzero(sizes == size)
-                place = np.r_[0:size, width : width + len(aux)]
-                parts = gradient[np.ix_(chosen, place)], hessian[np.ix_(chosen, place, place)]
-                by_size[size] = value[chosen], *parts
-        evaluation = from_batches(rows, [by_size[size] for size in sorted(by_size)], len(aux))
-        return replace(evaluation, memo=modes)
-
-    def report(self, aux: Array) -> dict[str, float]:
-        values = self.example.run(Program.values, aux, np.zeros((1, self.dimension)))[0][0]
+    def _report(self, aux: Array) -> dict[str, float]:
+        values = self.example.once(_compiled.values, aux)[0]
         return dict(zip(_labels(self.program.params), values.tolist()))
 
-    def scale(self, aux: Array) -> float:
-        return self.report(aux).get("scale", 1.0)
-
     def describe(self) -> dict[str, str]:
-        name = getattr(self.model_fn, "__name__", type(self.model_fn).__name__)
-        lines = {"Model": "NumPyro", "Likelihood": name}
+        function = self.model.function
+        lines = {
+            "Model": "NumPyro",
+            "Likelihood": getattr(function, "__name__", type(function).__name__),
+        }
         return lines | ({"Quadrature": f"{self.n_quad} nodes"} if self.n_quad else {})
 
-    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Marginal:
-        if self.no_margin:
-            raise InputTypeError(
-                f"This needs the distribution of one response, but {self.no_margin}. "
-                "predict(which='linear') and p.eta need none."
-            )
-        # New data need not have the columns that only other observed sites read.
-        example = self.example.arrays.data
-        data = {name: np.full(len(eta), values[0, 0]) for name, values in example.items()}
-        for name in self.law_columns:
-            data[name] = read_column(rows, name)
-            if gaps := np.count_nonzero(np.isnan(data[name])):
-                raise InputError(
-                    f"The distribution of the site 'y' depends on the column {name!r}, which is "
-                    f"missing in {gaps} rows. Fill or drop them."
-                )
-        alone = single_rows(self.program, eta, np.zeros(len(eta)), data)
-        return Marginal(alone, aux, self.outline.discrete, not self.law_columns)
+    def notes(self, aux: Array) -> list[str]:
+        program = self.program
+        sites = {
+            "Estimated": [s.name for s in program.params if s.name not in self.with_priors],
+            "Estimated at the posterior mode, with the prior counted once": self.with_priors,
+            "Counted once, as a prior": self.prior_factors,
+            "Integrated out in each cluster": [site.name for site in program.latents],
+            "Summed out in each cluster": [site.name for site in program.classes],
+        }
+        lines = [f"{label}: {', '.join(names)}." for label, names in sites.items() if names]
+        lines += [
+            f"The column {name!r} is read as y {relation} {limit:g}{'' if holds else ', negated'}."
+            for name, _, relation, limit, holds in program.indicators
+        ]
+        return [*lines, *super().notes(aux), *(f"WARNING: {text}" for text in self.warnings)]
+
+    def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
+        check_agreement(lambda some, at: self.marginal(some, at, aux), rows, eta)
+
+    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
+        return self.responses.marginal(rows, eta, self._all(aux))
+
+    def conditional_law(
+        self, rows: Rows, eta: Array, aux: Array, given: Array
+    ) -> Distribution | None:
+        return self.responses.conditional(rows, eta, self._all(aux), given)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
-        if self.outline.joint:
-            raise InputError(
-                "This needs responses that are independent given the latent sites, but the site "
-                "'y' is multivariate. Write the dependence as a latent site, or use srm.gls."
-            )
-        return self.marginal(rows, eta, aux).all_beyond(rows.clusters, c, above)
+        return self.responses.all_beyond(rows, eta, self._all(aux), c, above)
 
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
-        reason = self.no_draws
-        if self.others:
-            # New responses beside the old measurements would have lost their link to them.
-            reason = f"the model also observes {listing(self.others)}"
-        if reason:
-            raise InputTypeError(
-                f"Responses cannot be drawn, because {reason}. inference='bootstrap' needs none."
-            )
-        y, seeds = np.empty(len(rows)), rng.integers(2**63, size=rows.clusters.n)
-        for batch in self._batches(rows, eta):
-            real = batch.arrays.real
-            y[batch.index[real]] = batch.run(Program.draw, aux, seeds[batch.members])[real]
-        return y
+        return self.responses.simulate(rows, eta, self._all(aux), rng)
 
     def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
-        if not self.dimension:
+        """The modes in each cluster's likeliest class, and the chance of each discrete value."""
+        program, aux = self.program, self._all(aux)
+        if not (program.latents or program.classes):
             raise InputError("This NumPyro model has no latent sites, so no random effects.")
-        labels = _labels(self.program.latents)
-        effects = np.empty((rows.clusters.n, len(labels)))
-        for batch in self._batches(rows, eta):
-            modes, _ = find_modes(batch, Program.in_latents, aux)
-            effects[batch.members] = batch.run(Program.values, aux, modes)[1]
-        return dict(zip(labels, effects.T))
+        parts, modes = self._integrals(rows, eta, aux)
+        labels, n = _labels(program.latents), rows.clusters.n
+        effects, chances = np.empty((n, len(labels))), np.empty((n, program.n_classes))
+        for batch, found in parts:
+            likeliest = found.classes.argmax(1)
+            u = np.column_stack([modes[batch.members, likeliest], likeliest])
+            effects[batch.members] = batch.run(_compiled.values, aux, u)[1]
+            chances[batch.members] = found.classes
+        columns, digits = dict(zip(labels, effects.T)), program.digits(np.arange(program.n_classes))
+        for label, values in zip(_labels(program.classes), digits):
+            columns |= {f"pr({label} = {v})": chances @ (values == v) for v in np.unique(values)}
+        return columns

@@ -2,13 +2,14 @@
 
 import inspect
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._errors import InputTypeError, check_count
 from .._likelihoods.contract import Contract
 from .._likelihoods.user.likelihood import Likelihood
 from ._contract import NumPyroContract
+from ._program import Model
 
 
 class NumPyroLikelihood(Likelihood):
@@ -21,12 +22,18 @@ class NumPyroLikelihood(Likelihood):
         mapping from the name of any numeric column to the cluster's values.
 
         - ``numpyro.param`` sites are estimated, under their constraints.
-        - Unobserved ``numpyro.sample`` sites are integrated out by adaptive quadrature. They must
-          be continuous, with at most three dimensions in all.
-        - The site ``"y"`` observes ``y``. Summaries use its distribution, averaged over the
-          prior of the unobserved sites. Other observed sites add to the likelihood.
+        - Unobserved ``numpyro.sample`` sites are latent, with new values in each cluster.
+          Continuous ones, of at most three dimensions in all, are integrated out by adaptive
+          quadrature. Discrete ones are summed out.
+        - The site ``"y"`` observes ``y``. With any mask, site or factor that involves ``y`` it
+          makes the distribution that summaries average over the prior of the latent sites.
+          Other observed sites add to the likelihood.
     n_quad : int, optional
         Quadrature nodes in each dimension. By default they grow until the estimates settle.
+    shared : list of str, optional
+        Sample sites that are not latent, but parameters with priors: each has one value for all
+        clusters, estimated at the posterior mode with its prior counted once. A factor that is
+        a prior may be named too.
 
     Notes
     -----
@@ -44,20 +51,35 @@ class NumPyroLikelihood(Likelihood):
     ... ).fit()
     """
 
-    def __init__(self, model_fn: Callable[..., Any], n_quad: int | None = None) -> None:
+    _shared: tuple[str, ...] = ()
+
+    def __init__(
+        self, model_fn: Callable[..., Any], n_quad: int | None = None, *, shared: Iterable[str] = ()
+    ) -> None:
         try:
             inspect.signature(model_fn).bind("eta", "y", "data")
         except (TypeError, ValueError):
             raise InputTypeError(
                 f"model_fn must be a function of (eta, y, data), not {model_fn!r}."
             ) from None
+        names = (
+            list(shared)
+            if isinstance(shared, Iterable) and not isinstance(shared, str)
+            else [shared]
+        )
+        if shared is not None and not all(isinstance(name, str) for name in names):
+            raise InputTypeError(
+                f"shared must be a list of site names, such as ['sd'], not {shared!r}."
+            )
         self._model_fn, self._token = model_fn, uuid.uuid4().hex
+        self._shared = tuple(dict.fromkeys(filter(None, names)))
         # One node is Laplace's method, for which posterior means are not the derivatives.
         self._n_quad = None if n_quad is None else check_count("n_quad", n_quad, 3, 101)
 
     def __repr__(self) -> str:
         name = getattr(self._model_fn, "__name__", repr(self._model_fn))
-        return f"NumPyroLikelihood({name}, n_quad={self._n_quad})"
+        shared = f", shared={list(self._shared)}" * bool(self._shared)
+        return f"NumPyroLikelihood({name}, n_quad={self._n_quad}{shared})"
 
     def _contract(self) -> Contract:
-        return NumPyroContract(self._model_fn, self._token, self._n_quad)
+        return NumPyroContract(Model(self._model_fn, self._token, self._shared), self._n_quad)

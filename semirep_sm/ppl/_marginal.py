@@ -1,4 +1,4 @@
-"""The distribution of each response, with the latent sites averaged over their prior.
+"""The distribution of each response, averaged over the prior or a posterior of the latent sites.
 
 The rule is evenly spaced in ``t``, where a standardised latent value is ``5 sinh(t/5)``: that
 follows a sharp integrand and reaches into a heavy tail. Its error about squares when the spacing
@@ -13,12 +13,12 @@ import numpy as np
 
 from .._errors import InputError, InputTypeError, warn
 from .._likelihoods.distributions import Distribution
+from .._likelihoods.user.progress import progress
 from .._numeric import Array
 from .._rows import Clusters
 from ._batches import Batch
-from ._posterior import find_modes
-from ._program import Program
-from ._response import MOST_TERMS
+from ._given import Given, Reading
+from ._latents import Latents
 
 _STRETCH = 5.0
 _FARTHEST = 80
@@ -26,11 +26,11 @@ _NEGLIGIBLE = 1e-11
 #: By dimension: the finest spacing, and the change at which halving stops.
 _FINEST = {1: 2.0**-9, 2: 2.0**-5, 3: 2.0**-2}
 _SETTLED = {1: 1e-5, 2: 1e-4, 3: 1e-4}
-#: The most pairs of a row and a node to hold at once.
-_BLOCK = 1_000_000
+#: The most pairs of a row and a node to hold at once, and to keep for the next quantity.
+_BLOCK, _KEPT = 500_000, 150_000
 
-#: From latent values ``(rows, nodes, dimension)`` to the log prior and the quantity to average.
-Integrand = Callable[[Array], tuple[Array, Array]]
+#: The quantity to average, ``(rows, nodes)``.
+Integrand = Callable[[Given], Array]
 
 
 def _nodes(reach: Array, spacing: float) -> Array:
@@ -42,68 +42,82 @@ def _nodes(reach: Array, spacing: float) -> Array:
     return t[inside & ((spacing == 1) | np.any(steps % 2 == 1, axis=1))]
 
 
-class Marginal(Distribution):
+class Averaged(Distribution):
     """``rows`` holds each row as a cluster of one."""
 
-    def __init__(self, rows: Batch, aux: Array, discrete: bool, homogeneous: bool) -> None:
-        self._rows, self._aux = rows, aux
-        self.discrete, self.homogeneous = discrete, homogeneous
-        self._modes, self._axes = find_modes(rows, Program.prior_in_latents, aux)
+    def __init__(self, reading: Reading, rows: Batch, aux: Array, latents: Latents) -> None:
+        self._reading, self._rows, self._aux, self._latents = reading, rows, aux, latents
+        self.discrete = reading.is_discrete
+        self._kept: dict[bytes, tuple[Array, Given]] = {}
+
+    def _at(self, t: Array) -> tuple[Array, Given]:
+        """The log weights of these nodes in every class, and the distributions there."""
+        if (found := self._kept.get(t.tobytes())) is None:
+            standard, log_slope = _STRETCH * np.sinh(t / _STRETCH), np.log(np.cosh(t / _STRETCH))
+            u, log = self._latents.at(standard, log_slope.sum(1))
+            found = (
+                np.where(log < np.inf, log, -np.inf),
+                Given(self._reading, self._rows, self._aux, u),
+            )
+            if log.size + sum(kept.size for kept, _ in self._kept.values()) <= _KEPT:
+                self._kept[t.tobytes()] = found
+        return found
+
+    @cached_property
+    def _peak(self) -> Array:
+        return self._at(np.zeros((1, self._latents.rank)))[0].max(1, keepdims=True)
 
     def _terms(self, integrand: Integrand, t: Array) -> tuple[Array, Array]:
-        """The log weight and the value at each node."""
-        standard = _STRETCH * np.sinh(t / _STRETCH)
-        log, values = integrand(self._modes[:, None] + standard @ self._axes.swapaxes(1, 2))
-        log = log + np.log(np.cosh(t / _STRETCH)).sum(1)
-        return np.where(log < np.inf, log, -np.inf), values
+        """The weights, and the weighted values."""
+        log, given = self._at(t)
+        weights, values = np.exp(log - self._peak), integrand(given)
+        # A far node may overflow, or lie where a density cannot be integrated.
+        ignored = (weights < 1e-150) | ((weights < 1e-8) & np.isnan(values))
+        return weights, np.where(ignored, 0, weights * values)
 
-    def _sums(self, integrand: Integrand, t: Array, peak: Array) -> Any:
+    def _sums(self, integrand: Integrand, t: Array) -> Any:
         """Of the weights, the weighted values and their sizes."""
         sums: Any = 0
-        count = max(_BLOCK // len(self._rows), 1)
+        count = max(_BLOCK // (len(self._rows) * self._rows.program.n_classes), 1)
         for start in range(0, len(t), count):
-            log, values = self._terms(integrand, t[start : start + count])
-            weights = np.exp(log - peak)
-            parts = np.where(weights > 1e-150, weights * values, 0)
+            weights, parts = self._terms(integrand, t[start : start + count])
             sums += np.stack([weights.sum(1), parts.sum(1), np.abs(parts).sum(1)])
         return sums
 
-    def _reach(self, integrand: Integrand, peak: Array, size: Array) -> Array:
-        """How far down and up each axis the integrand matters, ``(2, dimension)``."""
-        dimension = self._rows.dimension
-        directions = np.vstack([-np.eye(dimension), np.eye(dimension)])
-        reach, unsettled = np.zeros(2 * dimension), np.arange(2 * dimension)
-        for radius in range(5, _FARTHEST):
-            log, values = self._terms(integrand, radius * directions[unsettled])
-            weights = np.exp(log - peak)
-            parts = np.where(weights > 1e-150, weights * np.abs(values), 0)
-            size = np.fmax(size, parts.max(1, keepdims=True))
+    def _reach(self, integrand: Integrand, size: Array) -> Array:
+        """How far down and up each axis the integrand matters, ``(2, rank)``."""
+        rank = self._latents.rank
+        directions = np.vstack([-np.eye(rank), np.eye(rank)])
+        reach, unsettled = np.zeros(2 * rank), np.arange(2 * rank)
+        for radius in range(6, _FARTHEST):
+            weights, parts = self._terms(integrand, radius * directions[unsettled])
+            size = np.fmax(size, np.abs(parts).max(1, keepdims=True))
             reach[unsettled] = radius
-            matters = (weights > _NEGLIGIBLE) | (parts > _NEGLIGIBLE * size) | np.isinf(parts)
-            unsettled = unsettled[matters.any(0)]
-            if not len(unsettled):
-                break
-        else:
-            raise InputTypeError(
-                "The tails of the latent sites are too heavy for this moment of 'y' to be finite. "
-                "Use fn.survival or fn.quantile."
+            matters = (
+                (weights > _NEGLIGIBLE) | (np.abs(parts) > _NEGLIGIBLE * size) | np.isinf(parts)
             )
-        return reach.reshape(2, dimension)
+            unsettled = unsettled[matters.reshape(-1, len(unsettled)).any(0)]
+            if not len(unsettled):
+                return reach.reshape(2, rank)
+        raise InputTypeError(
+            "The tails of the latent sites are too heavy for this moment of 'y' to be finite. "
+            "Use fn.survival or fn.quantile."
+        )
 
     @np.errstate(all="ignore")
-    def _average(self, integrand: Integrand, floor: float = 0.0) -> Array:
+    def _integral(self, integrand: Integrand, floor: float) -> Array:
         """Errors are judged against the size of the values plus ``floor``."""
-        dimension = self._rows.dimension
-        peak, centre = self._terms(integrand, np.zeros((1, dimension)))
-        if not dimension or not np.isfinite(centre).any():
-            return centre[:, 0]
-        reach, spacing = self._reach(integrand, peak, np.abs(centre) + floor), 1.0
-        sums = self._sums(integrand, _nodes(reach, spacing), peak)
-        while spacing > _FINEST[dimension]:
+        rank = self._latents.rank
+        sums = self._sums(integrand, np.zeros((1, rank)))
+        if not rank or not np.isfinite(sums[1]).any():
+            return sums[1] / sums[0]
+        reach, spacing = self._reach(integrand, sums[2][:, None] + floor), 1.0
+        sums = self._sums(integrand, _nodes(reach, spacing))
+        while spacing > _FINEST[rank]:
             before, spacing = sums[1] / sums[0], spacing / 2
-            sums += self._sums(integrand, _nodes(reach, spacing), peak)
+            sums += self._sums(integrand, _nodes(reach, spacing))
             change = np.abs(sums[1] / sums[0] - before) / (sums[2] / sums[0] + floor)
-            if not np.any(change > _SETTLED[dimension]):
+            if not np.any(change > _SETTLED[rank]):
                 break
         if np.any(change > 0.01):
             warn(
@@ -112,63 +126,48 @@ class Marginal(Distribution):
             )
         return sums[1] / sums[0]
 
-    def _moments(self, u: Array) -> tuple[Array, Array]:
-        log, values = self._rows.on_nodes(Program.moments, self._aux, u)
-        return log, np.moveaxis(values, -1, 0)
+    def _average(self, integrand: Integrand, floor: float = 0.0, asked: Any = True) -> Array:
+        with progress("averaging over the latent sites"):
+            values = self._integral(integrand, floor)
+        if count := np.count_nonzero(np.isnan(values) & asked):
+            raise InputError(
+                f"The model gives no distribution for the response in {count} rows: its arguments "
+                "are invalid there, or its density does not total 1. Stay nearer the data."
+            )
+        return values
 
-    def _moment(self, name: str, of: Callable[[Array, Array], Array]) -> Array:
-        def integrand(u: Array) -> tuple[Array, Array]:
-            log, (mean, variance, _, _) = self._moments(u)
-            return log, of(mean, variance)
-
+    def _moment(self, name: str, integrand: Integrand) -> Array:
         values = self._average(integrand)
-        if np.isnan(values).any():
+        if np.isinf(values).any():
             raise InputTypeError(
-                f"This needs the {name} of the site 'y', which its distribution does not give. "
-                "Use fn.survival or fn.quantile, or subclass the distribution and add it."
+                f"The tails of the site 'y' are too heavy for its {name} to be finite. "
+                "Use fn.survival or fn.quantile."
             )
         return values
 
     @cached_property
     def _mean(self) -> Array:
-        return self._moment("mean", lambda mean, _: mean)
+        return self._moment("mean", Given.mean)
 
     def mean(self) -> Array:
         return self._mean
 
     def var(self) -> Array:
         centre = self._mean[:, None]
-        return self._moment("variance", lambda mean, variance: variance + (mean - centre) ** 2)
+        return self._moment("variance", lambda given: given.var() + (given.mean() - centre) ** 2)
 
     @cached_property
     def support(self) -> tuple[float, float]:  # type: ignore[override]
-        low, high = self._moments(np.stack([self._modes, self._modes + 1], axis=1))[1][2:]
-        # A bound that moves with the latent sites bounds nothing once they are averaged over.
-        low = np.where(low[:, 0] == low[:, 1], low[:, 0], -np.inf)
-        high = np.where(high[:, 0] == high[:, 1], high[:, 0], np.inf)
-        return float(low.min()), float(high.max())
-
-    def atoms(self) -> Array | None:
-        low, high = self.support
-        return np.arange(low, high + 1) if self.discrete and high - low <= 1000 else None
+        return self._at(np.outer([0.0, 1.0], np.ones(self._latents.rank)))[1].bounds()
 
     def _chance(self, c: Any, above: bool, clusters: Clusters | None = None) -> Array:
-        rows = self._rows.with_arrays(y=np.broadcast_to(c, len(self._rows)).astype(float)[:, None])
-
-        def integrand(u: Array) -> tuple[Array, Array]:
-            log, values = rows.on_nodes(Program.cdf, self._aux, u)
-            chance = 1 - values[..., 0] if above else values[..., 0]
+        def integrand(given: Given) -> Array:
+            chance = 1 - given.cdf(c) if above else given.cdf(c)
             if clusters is not None:
                 chance = np.multiply.reduceat(chance, clusters.starts)[clusters.codes]
-            return log, chance
+            return chance
 
-        values = self._average(integrand, floor=1.0)
-        if np.any(np.isnan(values) & ~np.isnan(c)):
-            raise InputError(
-                "The distribution of the site 'y' gives no probability in some rows. Its arguments "
-                f"are invalid there, or it has no cdf and needs over {MOST_TERMS:,} terms summed."
-            )
-        return np.clip(values, 0, 1)
+        return np.clip(self._average(integrand, 1.0, ~np.isnan(c)), 0, 1)
 
     def sf(self, c: Any) -> Array:
         return self._chance(c, True)
@@ -177,5 +176,5 @@ class Marginal(Distribution):
         return self._chance(c, False)
 
     def all_beyond(self, clusters: Clusters, c: float, above: bool) -> Array:
-        """A cluster's rows share a prior, and so their nodes."""
+        """For latent sites under which a cluster's rows share their nodes."""
         return self._chance(c, above, clusters)[clusters.starts]

@@ -1,6 +1,8 @@
 """Reading a model's sites from its traces, without compiling it, and refusing what cannot work."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+import numbers
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,27 +10,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
+import numpyro.distributions as dist
 
 from .. import _limits
-from .._errors import InputError, InputTypeError, listing
+from .._errors import InputError, InputTypeError, SemirepError, listing, suggest
 from .._numeric import Array
 from .._rows import Rows
-from . import _response
+from . import _laws
 from ._batches import double_precision, read_column
-from ._program import Program, Site, bijection, n_free
+from ._program import Model, Observed, Program, Site, bijection, n_free, shape_of, site_density
+
+_MOST_CLASSES = 64
+_SHARED_HINT = "If it is one parameter with a prior, name it in NumPyroLikelihood(shared=[...])."
 
 
 class _Recorder(Mapping[str, Any]):
-    """Stands in for ``data``, and notes which columns the model reads."""
+    """Stands in for ``data``, and notes the kind of each column that the model reads."""
 
-    def __init__(self, rows: Rows, size: int, read: dict[str, Array]) -> None:
-        self._rows, self._size, self._read = rows, size, read
+    def __init__(self, rows: Rows, size: int, whole: bool) -> None:
+        self._rows, self._size, self._whole = rows, size, whole
+        self.kinds: dict[str, str] = {}
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._read:
-            self._read[name] = read_column(self._rows, name)
-        return jnp.zeros(self._size, self._read[name].dtype)
+        dtype = read_column(self._rows, name, "i" * self._whole).dtype
+        self.kinds[name] = dtype.kind
+        return jnp.zeros(self._size, dtype)
 
     def __contains__(self, name: Any) -> bool:
         return name in self._rows.frame and self[name] is not None
@@ -47,44 +53,66 @@ class Outline:
     params: dict[str, Site] = field(default_factory=dict)
     latents: dict[str, Site] = field(default_factory=dict)
     observed: dict[str, tuple[int, ...]] = field(default_factory=dict)  #: log densities' shapes
-    discrete: bool = False
-    joint: bool = False  #: whether "y" is multivariate
+    factors: set[str] = field(default_factory=set)
+    with_priors: list[str] = field(default_factory=list)  #: the parameters that are sample sites
+    kinds: dict[str, str] = field(default_factory=dict)  #: of the columns read
+    # The rest describe the site "y".
+    law: type = dist.Unit
+    discrete: bool | None = None  #: None for a factor
+    joint: bool = False  #: whether it is multivariate
+    elliptical: bool = False
+    categories: int = 0
 
-    def add(self, name: str, site: dict[str, Any]) -> None:
+    def add(self, name: str, site: dict[str, Any], shared: tuple[str, ...]) -> None:
         if site["type"] == "sample" and site["is_observed"]:
-            self.observed[name] = jnp.shape(_response.log_density(site["fn"], site["value"]))
-            if name == "y":
-                law = _response.unwrapped(site["fn"])
-                self.discrete, self.joint = law.support.is_discrete, bool(law.event_shape)
+            self.observed[name], law = jnp.shape(site_density(site)), _laws.unwrapped(site["fn"])
+            if isinstance(law, dist.Unit):
+                self.factors.add(name)
+            elif name == "y":
+                self.law, self.discrete = type(law), bool(law.support.is_discrete)
+                self.joint, self.categories = bool(law.event_shape), _laws.n_categories(law)
+                self.elliptical = _laws.elliptical(law) is not None
+        elif site["type"] == "sample" and site["fn"].support.is_discrete:
+            shape = jnp.shape(site["value"])
+            self.latents[name] = Site(name, shape, shape, _values(site))
         elif site["type"] in ("sample", "param"):
             shape = jnp.shape(site["value"])
-            found = self.params if site["type"] == "param" else self.latents
+            found = self.params if site["type"] == "param" or name in shared else self.latents
             found[name] = Site(name, shape, tuple(bijection(site).inverse_shape(shape)))
+            self.with_priors += [name] * (site["type"] == "sample" and name in shared)
 
 
-def _placeholder(site: dict[str, Any]) -> Any:
-    if site["type"] == "param" and site["args"][0] is None:
-        raise InputError(f"Give the parameter {site['name']!r} a starting value.")
-    if site["type"] != "sample" or site["is_observed"]:
-        return None
-    if site["name"] == "y":
-        raise InputError("The site 'y' must observe the response: give it obs=y.")
-    if site["fn"].support.is_discrete:
+def _values(site: dict[str, Any]) -> range:
+    law = _laws.unwrapped(site["fn"])
+    low, high = _laws.bounds(law)
+    if law.event_shape or not all(isinstance(end, numbers.Integral) for end in (low, high)):
         raise InputError(
-            f"The latent site {site['name']!r} is discrete, and quadrature needs continuous ones. "
-            "Sum it out, with a mixture or zero-inflated distribution."
+            f"The latent site {site['name']!r} is discrete, and can be summed out only if it has "
+            "a few fixed values. Use a Bernoulli or Categorical distribution."
         )
-    transform, shape = bijection(site), site["fn"].shape(site["kwargs"]["sample_shape"])
-    return transform(jnp.zeros(transform.inverse_shape(shape)))
+    return range(low, high + 1)
 
 
-def _outline(model_fn: Callable[..., Any], size: int, data: _Recorder) -> Outline:
-    outline = Outline()
+def _trace_outline(model: Model, size: int, data: _Recorder) -> Outline:
+    outline = Outline(kinds=data.kinds)
+
+    def placeholder(site: dict[str, Any]) -> Any:
+        name = site["name"]
+        if site["type"] == "param":
+            if site["args"] and site["args"][0] is None:
+                raise InputError(f"Give the parameter {name!r} a starting value.")
+            return None
+        if name == "y":
+            raise InputError("The site 'y' must observe the response: give it obs=y.")
+        if not site["fn"].support.is_discrete:
+            return bijection(site)(jnp.zeros(bijection(site).inverse_shape(shape_of(site))))
+        if name in model.shared:
+            raise InputError(f"shared= has {name!r}, but a discrete site cannot be estimated.")
+        return jnp.full(shape_of(site), _values(site).start)
 
     def run(eta: Any, y: Any) -> None:
-        model = handlers.seed(handlers.substitute(model_fn, substitute_fn=_placeholder), 0)
-        for name, site in handlers.trace(model).get_trace(eta, y, data).items():
-            outline.add(name, site)
+        for name, site in model.trace(placeholder, 0, eta, y, data).items():
+            outline.add(name, site, model.shared)
 
     try:
         with double_precision():
@@ -102,13 +130,38 @@ def _outline(model_fn: Callable[..., Any], size: int, data: _Recorder) -> Outlin
     return outline
 
 
+#: Outlines by model, size and the data's columns: tracing takes longer than a small fit.
+_OUTLINES: dict[Any, Outline] = {}
+
+
+def _outline(model: Model, size: int, rows: Rows) -> Outline:
+    key = model, size, tuple(rows.frame.columns), tuple(map(str, rows.frame.dtypes))
+    known = _OUTLINES.get(key)
+    if known and all(read_column(rows, n, k).dtype.kind == k for n, k in known.kinds.items()):
+        return known
+    try:
+        outline = _trace_outline(model, size, _Recorder(rows, size, whole=False))
+    except (TypeError, ValueError, IndexError) as error:
+        if isinstance(error, SemirepError) or "integer" not in str(error):
+            raise
+        # Codes that index a parameter are often stored as floats.
+        outline = _trace_outline(model, size, _Recorder(rows, size, whole=True))
+    if len(_OUTLINES) > 256:
+        _OUTLINES.clear()
+    _OUTLINES[key] = outline
+    return outline
+
+
 def _check_alike(first: Outline, other: Outline) -> None:
     for name, site in (first.latents | other.latents).items():
         if not first.latents.get(name) == other.latents.get(name) == site:
+            examples = (
+                "Mixture or ZeroInflatedPoisson" if site.values else "NegativeBinomial2 or StudentT"
+            )
             raise InputError(
                 f"The latent site {name!r} changes with the cluster's size, but only a fixed few "
                 "values for each cluster can be integrated out. Move it out of the plate, or use a "
-                "distribution with it integrated out, such as NegativeBinomial2 or StudentT."
+                f"distribution with it integrated out, such as {examples}."
             )
     for name, site in (first.params | other.params).items():
         if not first.params.get(name) == other.params.get(name) == site:
@@ -131,27 +184,44 @@ def _row_axis(name: str, outlines: dict[int, Outline]) -> int | None:
     return None
 
 
-def read_sites(
-    model_fn: Callable[..., Any], token: str, rows: Rows
-) -> tuple[Program, Outline, bool]:
-    """The program, its outline, and whether it runs on a cluster of one."""
-    read: dict[str, Array] = {}
-    sizes, largest = np.unique(rows.clusters.sizes).tolist(), rows.clusters.largest
-    outlines = {m: _outline(model_fn, m, _Recorder(rows, m, read)) for m in sizes}
+def _sizes_to_try(sizes: Array) -> list[int]:
+    distinct = np.unique(sizes)
+    return distinct[np.unique(np.linspace(0, len(distinct) - 1, 4).astype(int))].tolist()
+
+
+def read_sites(model: Model, rows: Rows) -> tuple[Program, Outline, bool]:
+    """A program with no roles yet, its outline, and whether it runs on a cluster of one."""
+    sizes, largest = _sizes_to_try(rows.clusters.sizes), rows.clusters.largest
+    outlines = {m: _outline(model, m, rows) for m in sizes}
     for m in {1, largest + 1}.difference(sizes):
         # A model for pairs, say, need not run at sizes that the data do not have.
         with suppress(TypeError, ValueError, IndexError, AssertionError):
-            outlines[m] = _outline(model_fn, m, _Recorder(rows, m, read))
+            outlines[m] = _outline(model, m, rows)
     outline = outlines[largest]
     for other in outlines.values():
         _check_alike(outline, other)
-    latents = tuple(outline.latents.values())
+    names = [*outline.params, *outline.latents, *outline.observed]
+    for name in set(model.shared).difference(names):
+        raise InputError(
+            f"shared= has {name!r}, which is no site of the model. {suggest(name, names)}"
+        )
+    latents = tuple(site for site in outline.latents.values() if site.values is None)
+    classes = tuple(site for site in outline.latents.values() if site.values is not None)
     _limits.enforce(
         n_free(latents),
         _limits.QUADRATURE_EFFECTS,
-        f"The number of latent dimensions, in {listing(outline.latents)},",
-        "Drop a site, or integrate normal ones out by giving 'y' a MultivariateNormal.",
+        f"The number of latent dimensions, in {listing(site.name for site in latents)},",
+        f"Each such site is drawn afresh for every cluster. {_SHARED_HINT} Otherwise drop it, or "
+        "integrate normal ones out by giving 'y' a MultivariateNormal.",
     )
-    observed = tuple((name, _row_axis(name, outlines)) for name in outline.observed)
+    _limits.enforce(
+        math.prod(len(site.values or ()) ** math.prod(site.shape) for site in classes),
+        _MOST_CLASSES,
+        f"The number of combinations of {listing(site.name for site in classes)}",
+        "Use fewer classes.",
+    )
+    observed = tuple(Observed(name, _row_axis(name, outlines)) for name in outline.observed)
+    kinds = {name: kind for other in outlines.values() for name, kind in other.kinds.items()}
     params = tuple(outline.params.values())
-    return Program(model_fn, token, params, latents, observed, tuple(read)), outline, 1 in outlines
+    program = Program(model, params, latents, classes, observed, tuple(kinds.items()))
+    return program, outline, 1 in outlines

@@ -367,7 +367,6 @@ def shifted_by(shift):
     [
         (observing(lambda eta, y, _: dist.Normal(eta + jnp.roll(y, 1))), "depend on y itself"),
         (observing(lambda eta, *_: dist.Normal(eta), jnp.sin), "does not observe y as it is"),
-        (observing(lambda eta, *_: dist.VonMises(eta, 1.0), lambda y: y), "VonMises .* no cdf"),
     ],
 )
 def test_a_distribution_that_is_not_known_is_refused(model_fn, message):
@@ -382,7 +381,7 @@ def test_a_distribution_that_is_not_known_is_refused(model_fn, message):
         (lambda eta, y: None, r"function of \(eta, y, data\)"),
         (lambda eta, y, data: numpyro.sample("Y", dist.Normal(eta), obs=y), "no site 'y'"),
         (lambda eta, y, data: numpyro.sample("y", dist.Normal(eta)), "obs=y"),
-        (shifted_by(lambda *_: numpyro.sample("k", dist.Bernoulli(0.5))), "'k' is discrete"),
+        (shifted_by(lambda *_: numpyro.sample("k", dist.Poisson(0.5))), "'k' is discrete"),
         (shifted_by(lambda eta, _: numpyro.sample("e", dist.Normal(eta))), "'e' changes with"),
         (shifted_by(lambda *_: numpyro.sample("b", dist.Normal(np.zeros(4)))), "'b', is 4"),
         (shifted_by(lambda eta, _: numpyro.param("p", eta * 0)), "'p' changes with"),

@@ -2,98 +2,26 @@
 
 import copy
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from ... import _limits
-from ..._errors import InputError, InputTypeError, suggest
+from ..._errors import InputError, InputTypeError, SemirepError, suggest
 from ..._numeric import Array, differences
 from ..._rows import Rows
-from ..contract import AuxTerms, Contract, Evaluation
+from ..contract import AuxTerms, Evaluation
 from ..distributions import Distribution
 from ..information import Information
+from .columns import Columns
+from .dependent import Conditionals
+from .frozen import Frozen
 from .likelihood import Likelihood
-
-
-class Columns(Mapping[str, Array]):
-    """The user's columns at given rows, fetched on demand."""
-
-    def __init__(self, rows: Rows, index: Any = slice(None)) -> None:
-        self._frame, self._position = rows.frame, rows.position[index]
-        self._fetched: dict[str, Array] = {}
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._fetched:
-            if name not in self._frame:
-                raise InputError(
-                    f"The likelihood asks for the column {name!r}, which the data do not have. "
-                    f"{suggest(name, self._frame)}"
-                )
-            self._fetched[name] = self._frame[name].to_numpy()[self._position]
-        # A copy, in case the user works in place.
-        return self._fetched[name].copy()
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._frame
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._frame)
-
-    def __len__(self) -> int:
-        return self._frame.shape[1]
-
-
-def from_batches(rows: Rows, batches: list[tuple[Array, Array, Array]], n_aux: int) -> Evaluation:
-    """An evaluation from each batch's log-likelihoods, gradients and Hessians in (η, aux)."""
-    clusters = rows.clusters
-    loglike, score = np.empty(clusters.n), np.empty(len(rows))
-    aux_score, cross = np.empty((n_aux, clusters.n)), np.empty((n_aux, len(rows)))
-    total, blocks = np.zeros((n_aux, n_aux)), []
-    for (members, index), (value, gradient, hessian) in zip(clusters.by_size, batches):
-        m = index.shape[1]
-        loglike[members], score[index] = value, gradient[:, :m]
-        aux_score[:, members] = gradient[:, m:].T
-        cross[:, index] = -hessian[:, m:, :m].transpose(1, 0, 2)
-        total -= np.tensordot(rows.cluster_weights[members], hessian[:, m:, m:], 1)
-        blocks.append(-hessian[:, :m, :m])
-    terms = AuxTerms(aux_score, total, cross)
-    return Evaluation(loglike, score, Information.from_blocks(clusters, blocks), lambda: terms)
-
-
-def check_dense(population: Rows) -> None:
-    sizes, remedy = population.clusters.sizes, "Use srm.gls, srm.gee or srm.glmm."
-    _limits.enforce(
-        sizes.max(),
-        _limits.DENSE_CLUSTER,
-        "For a likelihood of your own the largest cluster's size",
-        remedy,
-    )
-    _limits.enforce(
-        np.sum(sizes**2.0), _limits.QUADRATURE_VALUES, "The sum of squared cluster sizes", remedy
-    )
-
-
-def best_constant(likelihood: Any, rows: Rows) -> float:
-    """The mean response under whichever common link the likelihood likes best.
-
-    ``likelihood`` maps a constant predictor to the total log-likelihood.
-    """
-    mean = rows.y.mean()
-    candidates = np.array([mean, np.log(mean), special.logit(mean), 1 / mean, 0.0])
-    values = np.array([likelihood(c) if np.isfinite(c) else np.nan for c in candidates])
-    if not np.isfinite(values).any():
-        raise InputError(
-            "The log-likelihood is not finite at the starting values. Check them, and check the "
-            "response and the columns it reads for missing or impossible values."
-        )
-    best = float(candidates[np.argmax(np.where(np.isfinite(values), values, -np.inf))])
-    if all(likelihood(best + move) == np.nanmax(values) for move in (rows.y.std(), 0.37)):
-        raise InputError("The log-likelihood does not depend on eta, the linear predictor.")
-    return best
+from .own import OwnLikelihood, check_dense, from_batches
 
 
 def _read_start(user: Likelihood, y: Array) -> Mapping[str, float]:
@@ -113,11 +41,21 @@ def _read_start(user: Likelihood, y: Array) -> Mapping[str, float]:
     return start
 
 
-class UserLikelihood(Contract):
+def _same(a: Array, b: Array) -> bool:
+    return bool(np.isfinite(a).any() and np.allclose(a, b, 1e-10, 1e-10, equal_nan=True))
+
+
+class UserLikelihood(OwnLikelihood):
     """A user's `Likelihood` behind the contract.
 
     ``aux`` holds the logs of the positive parameters, and the others over their ``units``.
     """
+
+    #: Whether rows have the same log-likelihood as clusters of one, and so are independent.
+    alone = False
+    #: The parameter "scale", if it is one in statsmodels' sense.
+    has_scale = False
+    _observed: Rows
 
     def __init__(self, user: Likelihood) -> None:
         self.user = user
@@ -125,6 +63,7 @@ class UserLikelihood(Contract):
         self.logged = np.zeros(0, dtype=bool)
         self.first = self.units = np.zeros(0)
 
+    @np.errstate(all="ignore")
     def prepare(self, population: Rows, n_linear: int) -> Self:
         rows, _ = population.where(~np.isnan(population.y))
         prepared, start = copy.copy(self), _read_start(self.user, rows.y.copy())
@@ -133,50 +72,99 @@ class UserLikelihood(Contract):
         first = np.array(list(start.values()), dtype=float)
         # Differences in aux take steps of at least 1e-5, which would swamp a tiny parameter.
         prepared.units = np.where(prepared.logged | (first == 0), 1, np.minimum(np.abs(first), 1))
-        prepared.first = first / prepared.units
-        prepared.first[prepared.logged] = np.log(prepared.first[prepared.logged])
-        with np.errstate(all="ignore"):
-            index = rows.clusters.by_size[-1][1]
-            value = prepared._loglike(rows, index, np.zeros(index.shape), prepared.first)
-        prepared.independent = value.ndim == 2
-        if not prepared.independent:
-            check_dense(population)
+        prepared.first = first = first / prepared.units
+        first[prepared.logged] = np.log(first[prepared.logged])
+        with self.progress("Reading the likelihood"):
+            prepared._choose_start(
+                rows, lambda c, aux: prepared._total(rows, np.full(len(rows), c), aux), [first]
+            )
+            prepared._read_structure(rows)
+            if not prepared.independent:
+                check_dense(population, "Use srm.gls, srm.gee, srm.glmm or a NumPyro latent site.")
+            prepared._identify(rows)
+        prepared._observed = rows
         return prepared
+
+    def _trial_aux(self) -> Array:
+        # Nothing says where an unconstrained parameter is valid, so it stays close.
+        return self.first + (super()._trial_aux() - self.first) * np.where(self.logged, 1, 0.3)
+
+    def _trial(self, rows: Rows) -> tuple[Array, Array]:
+        """A predictor and parameters at which the likelihood is finite, if any are."""
+        for aux in self._trial_aux(), self.first:
+            for eta in self._trial_etas(len(rows)):
+                if np.isfinite(self._total(rows, eta, aux)):
+                    return eta, aux
+        return eta, aux
+
+    def _read_structure(self, rows: Rows) -> None:
+        """Find whether each row's term has only its own predictor, and if so only its own data."""
+        (eta, aux), batches = self._trial(rows), rows.clusters.by_size
+        terms = [self._loglike(rows, index, eta[index], aux) for _, index in batches]
+        if terms[-1].ndim == 2:
+            moved = np.random.default_rng(0).random(len(rows)) < 0.5
+            other = np.where(moved, (eta + self.level) / 2, eta)
+            still = [~moved[index] for _, index in batches]
+            after = [self._loglike(rows, index, other[index], aux) for _, index in batches]
+            self.independent = all(t.ndim == 2 for t in terms) and _same(
+                *(np.concatenate([t[k] for t, k in zip(side, still)]) for side in (terms, after))
+            )
+        # A likelihood for pairs, say, need not run on one row.
+        with suppress(TypeError, ValueError, IndexError, ZeroDivisionError, AssertionError):
+            each = self._loglike(rows, np.arange(len(rows))[:, None], eta[:, None], aux).ravel()
+            totals = np.empty(rows.clusters.n)
+            for (members, _), values in zip(batches, terms):
+                totals[members] = values.reshape(len(members), -1).sum(1)
+            # At the start itself a correlation may be zero.
+            generic = aux is not self.first or self.independent or not len(aux)
+            self.alone = generic and _same(rows.clusters.sum(each), totals)
+        self.independent = self.independent or self.alone
+        self.has_scale = "scale" in self.names and self._scales_variance(rows, eta, aux)
+
+    def _scales_variance(self, rows: Rows, eta: Array, aux: Array) -> bool:
+        j, doubled = self.names.index("scale"), aux.copy()
+        doubled[j] += np.log(2) if self.logged[j] else aux[j]
+        try:
+            before, after = (self.marginal(rows, eta, at).var() for at in (aux, doubled))
+        except SemirepError:  # with no variance there are no Pearson residuals to get wrong
+            return True
+        return _same(2 * before / after, np.ones(len(rows)))
 
     def _natural(self, aux: Array) -> Array:
         return np.where(self.logged, np.exp(np.where(self.logged, aux, 0)), aux * self.units)
 
-    def report(self, aux: Array) -> dict[str, float]:
-        return dict(zip(self.names, self._natural(aux)))
+    def _report(self, aux: Array) -> dict[str, float]:
+        return dict(zip(self.names, self._natural(self._all(aux))))
 
     def scale(self, aux: Array) -> float:
-        return float(self.report(aux).get("scale", 1.0))
+        return float(self._report(aux)["scale"]) if self.has_scale else 1.0
 
     def describe(self) -> dict[str, str]:
         return {"Model": "Own likelihood", "Likelihood": type(self.user).__name__}
 
     def _columns(self, rows: Rows, index: Array) -> Columns:
-        return rows.cache.setdefault(f"columns {index.shape[1]}", Columns(rows, index))
+        return rows.cache.setdefault(f"columns {index.shape}", Columns(rows, index))
 
-    def _loglike(self, rows: Rows, index: Array, eta: Array, aux: Array) -> Array:
-        data = self._columns(rows, index)
-        value = np.asarray(self.user.loglike(eta, rows.y[index], self.report(aux), data), float)
-        if value.shape not in (index.shape, index.shape[:1]):
+    def _call(self, eta: Array, y: Array, aux: Array, data: Columns) -> Array:
+        value = np.asarray(self.user.loglike(eta.copy(), y, self._report(aux), data), float)
+        if value.shape not in (eta.shape, eta.shape[:1]):
             raise InputError(
-                f"loglike was given {len(index)} clusters of {index.shape[1]} rows and returned "
+                f"loglike was given {len(eta)} clusters of {eta.shape[1]} rows and returned "
                 f"shape {value.shape}. Return one value for each cluster, or for each row."
             )
         return value
 
+    def _loglike(self, rows: Rows, index: Array, eta: Array, aux: Array) -> Array:
+        return self._call(eta, rows.y[index], aux, self._columns(rows, index))
+
+    def _indices(self, rows: Rows) -> list[Array]:
+        """The rows of each call: all in one, if they stand alone."""
+        if self.alone:
+            return [np.arange(len(rows))[:, None]]
+        return [index for _, index in rows.clusters.by_size]
+
     def _total(self, rows: Rows, eta: Array, aux: Array) -> float:
-        batches = rows.clusters.by_size
-        return sum(self._loglike(rows, index, eta[index], aux).sum() for _, index in batches)
-
-    def start_eta(self, rows: Rows) -> float:
-        return best_constant(lambda c: self._total(rows, np.full(len(rows), c), self.first), rows)
-
-    def start_aux(self, rows: Rows, eta: Array) -> Array:
-        return self.first
+        return sum(self._loglike(rows, i, eta[i], aux).sum() for i in self._indices(rows))
 
     def _steps(self, rows: Rows, eta: Array, aux: Array, previous: Array | None) -> Array:
         """Steps for η and each parameter that bend a row's log-likelihood by about 1e-6."""
@@ -193,11 +181,15 @@ class UserLikelihood(Contract):
                 steps[j] *= 8 if bend <= 1e-7 else 1 / 8
         return steps
 
-    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
-        indices = [index for _, index in rows.clusters.by_size]
-        exact = [self._exact(rows, index, eta[index], aux) for index in indices]
-        if all(batch is not None for batch in exact):
-            return from_batches(rows, exact, len(aux))
+    def _evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any) -> Evaluation:
+        indices = self._indices(rows)
+        # Exact derivatives come as full matrices.
+        if indices[-1].shape[1] <= _limits.DENSE_CLUSTER:
+            exact = [self._exact(rows, index, eta[index], aux) for index in indices]
+            if all(batch is not None for batch in exact):
+                if self.alone:
+                    return _from_rows(rows, *(part.T for part in exact[0]))
+                return from_batches(rows, exact, len(aux))
         steps = self._steps(rows, eta, aux, memo)
         if self.independent:
             evaluation = self._rowwise(rows, eta, aux, steps)
@@ -208,7 +200,7 @@ class UserLikelihood(Contract):
 
     def _exact(self, rows: Rows, index: Array, eta: Array, aux: Array) -> Any:
         given = self.user.derivatives(
-            eta.copy(), rows.y[index], self.report(aux), self._columns(rows, index)
+            eta.copy(), rows.y[index], self._report(aux), self._columns(rows, index)
         )
         if given is None:
             return None
@@ -225,10 +217,14 @@ class UserLikelihood(Contract):
         hessian[:, logged, logged] += gradient[:, logged]
         return self._loglike(rows, index, eta, aux).reshape(count, -1).sum(1), gradient, hessian
 
+    def _sums(self, eta: Array, y: Array, data: Columns, aux: Array) -> Array:
+        """One value for each cluster."""
+        return self._call(eta, y, aux, data).reshape(len(eta), -1).sum(1)
+
     def _numerical(self, rows: Rows, index: Array, eta: Array, aux: Array, steps: Array) -> Any:
-        m = index.shape[1]
+        m, data = index.shape[1], self._columns(rows, index)
         value, gradient, hessian = differences(
-            lambda move: self._loglike(rows, index, eta + move[:m], aux + move[m:]),
+            lambda move: self._sums(eta + move[:m], rows.y[index], data, aux + move[m:]),
             np.append(np.full(m, steps[0]), steps[1:]),
         )
         return value, gradient.T, hessian.T
@@ -236,20 +232,36 @@ class UserLikelihood(Contract):
     def _rowwise(self, rows: Rows, eta: Array, aux: Array, steps: Array) -> Evaluation:
         def shifted(move: Array) -> Array:
             values = np.empty(len(rows))
-            for _, index in rows.clusters.by_size:
-                values[index] = self._loglike(rows, index, eta[index] + move[0], aux + move[1:])
+            for index in self._indices(rows):
+                found = self._loglike(rows, index, eta[index] + move[0], aux + move[1:])
+                values[index] = found.reshape(index.shape)
             return values
 
-        value, gradient, hessian = differences(shifted, steps)
-        by_cluster = rows.clusters.sum
-        terms = AuxTerms(by_cluster(gradient[1:]), -rows.total(hessian[1:, 1:]), -hessian[1:, 0])
-        information = Information(-hessian[0, 0])
-        return Evaluation(by_cluster(value), gradient[0], information, lambda: terms)
+        return _from_rows(rows, *differences(shifted, steps))
 
-    def marginal(self, rows: Rows, eta: Array, aux: Array) -> "Frozen":
-        return Frozen(
-            self.user.distribution(eta.copy(), self.report(aux), Columns(rows)), eta.shape
+    def marginal(self, rows: Rows, eta: Array, aux: Array) -> Frozen:
+        law = self.user.distribution(eta.copy(), self._report(aux), Columns(rows))
+        return Frozen(law, eta.shape)
+
+    @cached_property
+    def _conditionals(self) -> Conditionals | None:
+        rows = self._observed
+        eta, aux = self._trial(rows)
+        return Conditionals.find(
+            partial(self._sums, aux=aux), rows, eta, self.marginal(rows, eta, aux)
         )
+
+    def conditional_law(
+        self, rows: Rows, eta: Array, aux: Array, given: Array
+    ) -> Distribution | None:
+        def marginal(keep: Array) -> Distribution:
+            return self.marginal(rows.where(keep)[0], eta[keep], aux)
+
+        if self.alone:
+            return self.marginal(rows, eta, aux)
+        if self._conditionals is None:
+            return None
+        return self._conditionals.law(partial(self._sums, aux=aux), rows, eta, given, marginal)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         if not self.independent:
@@ -260,7 +272,7 @@ class UserLikelihood(Contract):
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
         y = np.empty(len(rows))
         for _, index in rows.clusters.by_size:
-            drawn = self.user.simulate(eta[index], self.report(aux), Columns(rows, index), rng)
+            drawn = self.user.simulate(eta[index], self._report(aux), Columns(rows, index), rng)
             if drawn is None:
                 law = self.marginal(rows, eta, aux).law if self.independent else None
                 if law is not None and hasattr(law, "rvs"):
@@ -273,33 +285,8 @@ class UserLikelihood(Contract):
         return y
 
 
-class Frozen(Distribution):
-    """A frozen SciPy distribution, or something like one."""
-
-    def __init__(self, law: Any, shape: tuple[int, ...]) -> None:
-        self.law, self._shape = law, shape
-        self.discrete = hasattr(law, "pmf") and not hasattr(law, "pdf")
-        if hasattr(law, "support"):
-            low, high = law.support()
-            self.support = float(np.min(low)), float(np.max(high))
-
-    def _call(self, method: str, *arguments: Any) -> Array:
-        if not hasattr(self.law, method):
-            raise InputTypeError(
-                f"This needs {method}() from what the likelihood's distribution() returns, "
-                f"and {type(self.law).__name__} has none. Add that method."
-            )
-        values = np.asarray(getattr(self.law, method)(*arguments), float)
-        return np.broadcast_to(values, self._shape)
-
-    def mean(self) -> Array:
-        return self._call("mean")
-
-    def var(self) -> Array:
-        return self._call("var")
-
-    def cdf(self, c: Any) -> Array:
-        return self._call("cdf", c)
-
-    def sf(self, c: Any) -> Array:
-        return self._call("sf", c) if hasattr(self.law, "sf") else 1 - self.cdf(c)
+def _from_rows(rows: Rows, value: Array, gradient: Array, hessian: Array) -> Evaluation:
+    """From each row's log-likelihood and derivatives in (η, aux); rows are the last axis."""
+    by_cluster = rows.clusters.sum
+    terms = AuxTerms(by_cluster(gradient[1:]), -rows.total(hessian[1:, 1:]), -hessian[1:, 0])
+    return Evaluation(by_cluster(value), gradient[0], Information(-hessian[0, 0]), lambda: terms)

@@ -1,0 +1,245 @@
+"""What every likelihood of a user's needs: a start, and parameters that are identified."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ... import _limits
+from ..._errors import InputError, listing, warn
+from ..._numeric import Array, jacobian
+from ..._rows import Rows
+from ..contract import AuxTerms, Contract, Evaluation
+from ..information import Information
+from .aliasing import Alias, Effects, has_level, linear_columns
+from .progress import progress
+
+#: An alias with a gap below the first is exact. One below the second may be, under a finer rule.
+_EXACT, _NEAR = 3e-5, 3e-2
+
+
+def from_batches(rows: Rows, batches: list[tuple[Array, Array, Array]], n_aux: int) -> Evaluation:
+    """An evaluation from each batch's log-likelihoods, gradients and Hessians in (η, aux)."""
+    clusters = rows.clusters
+    loglike, score = np.empty(clusters.n), np.empty(len(rows))
+    aux_score, cross = np.empty((n_aux, clusters.n)), np.empty((n_aux, len(rows)))
+    total, blocks = np.zeros((n_aux, n_aux)), []
+    for (members, index), (value, gradient, hessian) in zip(clusters.by_size, batches):
+        m = index.shape[1]
+        loglike[members], score[index] = value, gradient[:, :m]
+        aux_score[:, members] = gradient[:, m:].T
+        cross[:, index] = -hessian[:, m:, :m].transpose(1, 0, 2)
+        total -= np.tensordot(rows.cluster_weights[members], hessian[:, m:, m:], 1)
+        blocks.append(-hessian[:, :m, :m])
+    terms = AuxTerms(aux_score, total, cross)
+    return Evaluation(loglike, score, Information.from_blocks(clusters, blocks), lambda: terms)
+
+
+def check_dense(population: Rows, remedy: str) -> None:
+    """For a likelihood whose information in a cluster is a full matrix."""
+    sizes = population.clusters.sizes
+    _limits.enforce(
+        sizes.max(),
+        _limits.DENSE_CLUSTER,
+        "The rows of this likelihood depend on each other, and the largest cluster's size",
+        remedy,
+    )
+    _limits.enforce(
+        np.sum(sizes**2.0), _limits.QUADRATURE_VALUES, "The sum of squared cluster sizes", remedy
+    )
+
+
+@np.errstate(all="ignore")
+def best_constant(likelihood: Callable[[float], float], rows: Rows) -> tuple[float, float]:
+    """The mean response under whichever common link the likelihood likes best, and its value.
+
+    ``likelihood`` maps a constant predictor to the total log-likelihood.
+    """
+    mean = rows.y.mean()
+    candidates = np.array([mean, np.log(mean), special.logit(mean), 1 / mean, 0.0])
+    values = np.array([likelihood(c) if np.isfinite(c) else np.nan for c in candidates])
+    values = np.where(np.isfinite(values), values, -np.inf)
+    return float(candidates[np.argmax(values)]), float(values.max())
+
+
+class OwnLikelihood(Contract):
+    """``aux`` is the user's parameters on a working scale, less one that duplicates the level.
+
+    That one is held at zero. Methods with a leading underscore take all the parameters.
+    """
+
+    first: Array  #: the starting values of all the parameters
+    level: float  #: the constant predictor to start from
+    held: int | None = None
+    #: The reported parameters that holding one leaves constant, with their values.
+    constants: tuple[tuple[str, float], ...] = ()
+    #: Why no fit can start. A saved fit needs no start, and so still opens.
+    refusal = ""
+    #: The parameters that have a prior, and so may have no effect on the likelihood.
+    has_prior: Array | bool = False
+
+    @abstractmethod
+    def _evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any) -> Evaluation: ...
+
+    @abstractmethod
+    def _report(self, aux: Array) -> dict[str, float]: ...
+
+    def _all(self, aux: Array) -> Array:
+        # A fit saved in format version 1 held none.
+        return aux if len(aux) == len(self.first) else np.insert(aux, self.held or 0, 0.0)
+
+    def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
+        evaluation = self._evaluate(rows, eta, self._all(aux), memo)
+        if len(aux) == len(self.first):
+            return evaluation
+        every, free = evaluation.aux_terms(), np.arange(len(self.first)) != self.held
+        assert every.cross is not None
+        terms = AuxTerms(
+            every.score[free],
+            every.information[np.ix_(free, free)],
+            every.cross[free],
+            np.broadcast_to(every.prior_score, free.shape)[free],
+        )
+        return replace(evaluation, aux_terms=lambda: terms)
+
+    def report(self, aux: Array) -> dict[str, float]:
+        omitted = dict(self.constants) if len(aux) < len(self.first) else {}
+        return {k: v for k, v in self._report(self._all(aux)).items() if k not in omitted}
+
+    def notes(self, aux: Array) -> list[str]:
+        if len(aux) == len(self.first):
+            return []
+        held = " and ".join(f"{name} is held at {value:.4g}" for name, value in self.constants)
+        held = held or f"one combination of {listing(self._names([self.held]))} is held fixed"
+        return [f"The formula has a level of its own, which would duplicate it, so {held}."]
+
+    def start_eta(self, rows: Rows) -> float:
+        if self.refusal:
+            raise InputError(self.refusal)
+        return self.level
+
+    def start_aux(self, rows: Rows, eta: Array) -> Array:
+        return self.first if self.held is None else np.delete(self.first, self.held)
+
+    def progress(self, task: str) -> AbstractContextManager[None]:
+        return progress(task)
+
+    # The rest belongs to `prepare`.
+
+    def _choose_start(
+        self, rows: Rows, total: Callable[[float, Array], float], starts: list[Array]
+    ) -> None:
+        """``total`` is the log-likelihood, or something like it, at a constant predictor."""
+        found = [best_constant(lambda c, aux=aux: total(c, aux), rows) for aux in starts]  # type: ignore[misc]
+        best = int(np.argmax([value for _, value in found]))
+        self.first, (self.level, value) = starts[best], found[best]
+        if not np.isfinite(value):
+            self.refusal = self.refusal or (
+                "The log-likelihood is not finite at the starting values. Check them, and check "
+                "the response and the columns it reads for missing or impossible values."
+            )
+        elif all(total(self.level + move, self.first) == value for move in (rows.y.std(), 0.37)):
+            self.refusal = "The log-likelihood does not depend on eta, the linear predictor."
+
+    def _trial_aux(self) -> Array:
+        """Near the start, but where no term vanishes as it might there."""
+        return self.first + np.random.default_rng(0).uniform(0.1, 0.3, len(self.first))
+
+    def _trial_etas(self, n: int, spread: float = 1.0) -> Iterator[Array]:
+        """Ever nearer the start, for a link under which not every predictor is valid."""
+        noise = np.random.default_rng(0).uniform(-spread, spread, n)
+        return (self.level + noise / 8.0**j for j in range(4))
+
+    def _slopes(self) -> tuple[list[str], Array]:
+        """The reported parameters, and which of the working ones each depends on."""
+        aux = self._trial_aux()
+        slopes = jacobian(lambda at: list(self._report(at).values()), aux)
+        return list(self._report(aux)), np.abs(slopes) > 1e-9 * np.abs(slopes).max(0)
+
+    def _names(self, parameters: Any) -> list[str]:
+        """The first reported parameter that each of these working ones moves."""
+        names, depends = self._slopes()
+        return list(dict.fromkeys(names[np.argmax(depends[:, j])] for j in parameters))
+
+    @np.errstate(all="ignore")
+    def _effects(self, rows: Rows, spread: float = 1.0) -> Effects | None:
+        for eta in self._trial_etas(len(rows), spread):
+            evaluation = self._evaluate(rows, eta, self._trial_aux(), None)
+            effects = Effects(rows, eta, evaluation)
+            if np.isfinite(effects.of_parameters).all() and np.isfinite(evaluation.score).all():
+                return effects
+        return None
+
+    def _identify(self, rows: Rows) -> None:
+        """Hold a parameter that duplicates the level, and refuse one that duplicates a column."""
+        if self.refusal or not len(self.first) or (effects := self._effects(rows)) is None:
+            return
+        idle = ~effects.of_parameters.any(1) & ~np.asarray(self.has_prior)
+        if idle.any():
+            warn(
+                f"The likelihood does not depend on {listing(self._names(np.flatnonzero(idle)))} "
+                "in these data. If a column indexes that parameter, code the column from 0."
+            )
+        columns, free = linear_columns(rows), np.arange(len(self.first))
+        ladder: list[tuple[OwnLikelihood, Effects]] = [(self, effects)]
+
+        def exact(others: Callable[[Effects], Array]) -> Alias | None:
+            before = np.inf
+            for likelihood, found in ladder:
+                alias = found.nearest(others(found), free)
+                if alias.gap < _EXACT:
+                    # Beside a predictor in the wrong units, the response would seem constant.
+                    again = likelihood._effects(rows, float(rows.y.std()))
+                    confirmed = again is None or again.nearest(others(again), free).gap < _NEAR
+                    return alias if confirmed else None
+                if not alias.gap < min(_NEAR, before / 2):
+                    break
+                # The gap may be the error of a quadrature rule.
+                before, finer = alias.gap, likelihood.finer()
+                if found is ladder[-1][1] and finer and (more := finer._effects(rows)):
+                    ladder.append((finer, more))
+            return None
+
+        ones = np.ones((1, len(rows)))
+        if has_level(columns) and (alias := exact(lambda found: found.of_columns(ones))):
+            self._hold(alias)
+            free = free[free != self.held]
+        if len(free) and len(columns) and (alias := exact(lambda found: found.of_columns(columns))):
+            self._refuse(alias, f"the formula's {_column_name(rows, columns[alias.column])}")
+        elif len(free) and rows.offset is None:
+            level = ones if has_level(columns) else ones[:0]
+            if alias := exact(lambda e: np.vstack([e.of_scaling(), e.of_columns(level)])):
+                self._refuse(alias, "the scale of the formula's coefficients")
+
+    def _hold(self, alias: Alias) -> None:
+        held = int(alias.parameters[0])
+        names, depends = self._slopes()
+        # The others move along, so that the start keeps its shape; and the level moves back.
+        involved = np.isin(np.arange(len(self.first)), alias.parameters)
+        distance = self.first[held] / alias.move[held]
+        self.first = self.first - distance * alias.move * involved
+        self.level += distance * alias.amount
+        self.held, self.first[held] = held, 0.0
+        alone = depends[:, held] & (depends.sum(1) == 1)
+        values = self._report(self.first)
+        self.constants = tuple((name, values[name]) for name, flag in zip(names, alone) if flag)
+
+    def _refuse(self, alias: Alias, what: str) -> None:
+        self.refusal = (
+            f"The parameter {listing(self._names(alias.parameters))} of the likelihood duplicates "
+            f"{what}, so the two cannot both be estimated. Remove one, or give it a fixed value."
+        )
+
+
+def _column_name(rows: Rows, column: Array) -> str:
+    if np.ptp(column) == 0:
+        return "level"
+    for name, values in rows.frame.select_dtypes(["number", "bool"]).items():
+        numbers = values.to_numpy(float, na_value=np.nan)[rows.position]
+        if np.allclose(numbers - numbers.mean(), column - column.mean(), atol=1e-9 * column.std()):
+            return f"term in {name!r}"
+    return "terms"

@@ -1,0 +1,205 @@
+"""Densities, moments and probabilities of a NumPyro distribution, inside JAX.
+
+What NumPyro does not give is NaN here, and is found later from the density.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+
+def _classes(*names: str) -> Any:
+    """Those that this version of NumPyro has."""
+    homes = [dist if hasattr(dist, name) else dist.discrete for name in names]
+    return tuple(getattr(home, name) for home, name in zip(homes, names) if hasattr(home, name))
+
+
+CATEGORICAL = _classes("CategoricalProbs", "CategoricalLogits")
+CENSORED = _classes("LeftCensoredDistribution", "RightCensoredDistribution")
+MIXTURE = _classes("MixtureSameFamily", "MixtureGeneral")
+_HURDLE, _INFLATED = _classes("HurdleProbs"), _classes("ZeroInflatedProbs")
+_WRAPPERS = _classes("Independent", "ExpandedDistribution", "MaskedDistribution")
+_LOCATION_SCALE = _classes("Normal", "StudentT", "Logistic", "Laplace", "Gumbel")
+
+
+class Component(dist.Distribution):
+    """Component ``k`` of a mixture over whole clusters, as a distribution for each row."""
+
+    def __init__(self, mixture: Any, k: Any) -> None:
+        self.parts, self.k, self.count = _components(mixture), k, mixture.mixture_size
+        super().__init__(batch_shape=mixture.event_shape)
+
+    @classmethod
+    def applies(cls, law: Any) -> bool:
+        whole = isinstance(law, MIXTURE) and not law.batch_shape and len(law.event_shape) == 1
+        return whole and not any(unwrapped(part).event_shape for part in _components(law))
+
+    def pick(self, value: Callable[[Any], Any]) -> Any:
+        shape = (self.count // len(self.parts), *self.batch_shape)
+        return jnp.concatenate([jnp.broadcast_to(value(p), shape) for p in self.parts])[self.k]
+
+    @property
+    def support(self) -> Any:
+        supports = [unwrapped(part).support for part in self.parts]
+        alike = all(support is supports[0] for support in supports)
+        wide = dist.constraints.integer_greater_than(0) if supports[0].is_discrete else None
+        return supports[0] if alike else wide or dist.constraints.real
+
+    def log_prob(self, value: Any) -> Any:
+        return self.pick(lambda part: log_density(part, value))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        shape = (self.count // len(self.parts), *self.batch_shape)
+        return self.pick(lambda part: _native(unwrapped(part), "sample").expand(shape).sample(key))
+
+
+def _components(mixture: Any) -> list[Any]:
+    if isinstance(mixture, dist.MixtureSameFamily):
+        return [mixture.component_distribution]
+    return list(mixture.component_distributions)
+
+
+def unwrapped(law: Any) -> Any:
+    """Without what plates, masks and ``to_event`` put around it."""
+    while isinstance(law, _WRAPPERS):
+        law = law.base_dist
+    return law
+
+
+def mask_of(law: Any) -> Any:
+    mask = True
+    while isinstance(law, _WRAPPERS):
+        if isinstance(law, dist.MaskedDistribution):
+            mask = mask & law._mask
+        law = law.base_dist
+    return mask
+
+
+def of_each_row(law: Any) -> Any:
+    """The distribution of each response, where a joint one has known margins."""
+    law = unwrapped(law)
+    if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+        return dist.Normal(law.mean, jnp.sqrt(law.variance))
+    if isinstance(law, dist.MultivariateStudentT):
+        return dist.StudentT(law.df[..., None], law.loc, jnp.linalg.norm(law.scale_tril, axis=-1))
+    return law
+
+
+def elliptical(law: Any) -> tuple[Any, Any, Any] | None:
+    """The centre, scale matrix and degrees of freedom of a multivariate normal or Student t."""
+    law = unwrapped(law)
+    if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+        return law.mean, law.covariance_matrix, jnp.inf
+    if isinstance(law, dist.MultivariateStudentT):
+        return law.loc, law.scale_tril @ law.scale_tril.T, law.df
+    return None
+
+
+def log_density(law: Any, value: Any) -> Any:
+    """With one term for each row wherever ``to_event`` has only summed them."""
+    while isinstance(law, dist.Independent):
+        law = law.base_dist
+    if isinstance(unwrapped(law), CATEGORICAL):
+        # Responses are held as floats, which cannot index the categories.
+        whole = jnp.asarray(value).astype(int)
+        valid = (whole == value) & (whole >= 0) & (whole < n_categories(law))
+        log = law.log_prob(jnp.where(valid, whole, 0))
+        return jnp.where(valid | jnp.logical_not(mask_of(law)), log, -jnp.inf)
+    return law.log_prob(value)
+
+
+def n_categories(law: Any) -> int:
+    law = unwrapped(law)
+    return jnp.shape(law.probs)[-1] if isinstance(law, CATEGORICAL) else 0
+
+
+def bounds(law: Any) -> tuple[Any, Any]:
+    if isinstance(law.support, type(dist.constraints.boolean)):
+        return 0, 1
+    support = law.support
+    return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
+
+
+def is_standard(law: Any) -> Any:
+    """Whether it is an innovation, with centre 0 and scale 1, for other sites to rescale."""
+    law = unwrapped(law)
+    if isinstance(law, dist.MultivariateNormal):
+        return jnp.all(law.mean == 0) & jnp.allclose(law.variance, 1)
+    return isinstance(law, _LOCATION_SCALE) and jnp.all((law.loc == 0) & (law.scale == 1))
+
+
+def _native(law: Any, member: str) -> Any:
+    """The distribution itself, unless a user's subclass changed its density and not ``member``."""
+    for kind in type(law).__mro__:
+        if member in vars(kind) or kind.__module__.startswith("numpyro."):
+            break
+        if "log_prob" in vars(kind):
+            raise NotImplementedError(member)
+    return law
+
+
+def moment(law: Any, name: str) -> Any:
+    """``name`` is "mean" or "variance"."""
+    if isinstance(law, Component):
+        return law.pick(lambda part: moment(unwrapped(part), name))
+    if isinstance(law, CATEGORICAL):
+        values = jnp.arange(n_categories(law))
+        mean = law.probs @ values
+        return mean if name == "mean" else jnp.sum(law.probs * (values - mean[..., None]) ** 2, -1)
+    try:
+        return getattr(_native(law, name), name)
+    except NotImplementedError:
+        return jnp.nan
+
+
+def cdf(law: Any, c: Any) -> Any:
+    """pr(Y ≤ c) for a single response; for a censored one, only between its limits."""
+    try:
+        return _cdf(law, c)
+    except (NotImplementedError, ImportError, TypeError, ValueError):
+        return jnp.nan
+
+
+def _cdf(law: Any, c: Any) -> Any:
+    if isinstance(law, Component):
+        return law.pick(lambda part: _cdf(unwrapped(part), c))
+    _native(law, "cdf")
+    discrete, (low, high) = law.support.is_discrete, bounds(law)
+    c = jnp.floor(c) if discrete else c
+    if isinstance(law, CENSORED + _INFLATED + _HURDLE):
+        base = unwrapped(law.base_dist)
+        rest = _cdf(base, c)
+        if isinstance(law, CENSORED):
+            return rest
+        if isinstance(law, _HURDLE) and discrete:
+            zero = _cdf(base, jnp.zeros(()))
+            rest = jnp.where(c < 0, 0, (rest - zero) / (1 - zero))
+        return law.gate * (c >= 0) + (1 - law.gate) * rest
+    if isinstance(law, CATEGORICAL):
+        return law.probs @ (jnp.arange(n_categories(law)) <= c)
+    if isinstance(law, dist.BernoulliLogits | dist.BernoulliProbs):
+        inside = 1 - law.probs
+    else:
+        inside = law.cdf(c)
+    return jnp.where(c < low if discrete else c <= low, 0.0, jnp.where(c >= high, 1.0, inside))
+
+
+def draw(law: Any, key: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        law = _native(unwrapped(law), "sample")
+        return (law if law.event_shape else law.expand(shape)).sample(key).reshape(shape)
+    except NotImplementedError:
+        return jnp.full(shape, jnp.nan)
+
+
+def prior_mean(law: Any, transform: Any, shape: tuple[int, ...]) -> Any:
+    """On the unconstrained scale; zero where the prior has none."""
+    free = jnp.zeros(transform.inverse_shape(shape))
+    try:
+        mean = transform.inv(jnp.broadcast_to(jax.lax.stop_gradient(law.mean), shape) * 1.0)
+    except NotImplementedError:
+        return free
+    return jnp.where(jnp.isfinite(mean), mean, free)

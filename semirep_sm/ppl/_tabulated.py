@@ -1,0 +1,90 @@
+"""Distributions that differ from row to row in the predictor alone, by way of a table."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._likelihoods.distributions import Distribution
+from .._numeric import Array
+
+_SIZES = (24, 64, 192)
+#: Of the last coefficients to the largest value. The table moves with the predictors, so the
+#: error moves smoothly with them too, and a derivative is as accurate as a value.
+_TOLERANCE = 1e-9
+#: Thresholds that differ by row get a table each, if there are no more than this.
+_FEW = 8
+
+
+@cache
+def _rule(size: int) -> tuple[Array, Array]:
+    """Chebyshev's points, and the matrix from values there to coefficients."""
+    points = chebyshev.chebpts1(size)
+    return points, np.linalg.inv(chebyshev.chebvander(points, size - 1))
+
+
+class Tabulated(Distribution):
+    """``law_at`` gives the distributions for any predictors."""
+
+    homogeneous = True
+
+    def __init__(self, law_at: Callable[[Array], Distribution], eta: Array) -> None:
+        self._law_at, self._eta = law_at, eta
+        self._centre, self._half = (eta.max() + eta.min()) / 2, np.ptp(eta) / 2
+        self._sizes = [size for size in _SIZES if 2 * size < len(eta) and self._half > 0]
+        self._laws: dict[int, Distribution] = {}
+
+    def _law(self, size: int = 0) -> Distribution:
+        """At a table's points, or by default in every row."""
+        if size not in self._laws:
+            eta = self._centre + self._half * _rule(size)[0] if size else self._eta
+            self._laws[size] = self._law_at(eta)
+        return self._laws[size]
+
+    @property
+    def _any(self) -> Distribution:
+        return self._law(min(self._sizes, default=0))
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self._any.discrete
+
+    @property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return self._any.support
+
+    def _values(self, value: Callable[[Distribution], Array], moment: bool = False) -> Array:
+        for size in self._sizes:
+            table = value(self._law(size))
+            # Under a log link a small moment needs its own digits, not those of the largest.
+            logged = moment and 0 < 1000 * table.min() < table.max()
+            table = np.log(table) if logged else table
+            coefs = _rule(size)[1] @ table
+            if np.abs(coefs[-3:]).max() <= _TOLERANCE * np.abs(table).max() + 1e-15 * (not moment):
+                found = chebyshev.chebval((self._eta - self._centre) / self._half, coefs)
+                return np.exp(found) if logged else found
+        return value(self._law())
+
+    def mean(self) -> Array:
+        return self._values(lambda law: law.mean(), moment=True)
+
+    def var(self) -> Array:
+        return self._values(lambda law: law.var(), moment=True)
+
+    def _chance(self, method: str, c: Any) -> Array:
+        distinct = np.unique(c)
+        if len(distinct) > _FEW or np.isnan(distinct).any():
+            return getattr(self._law(), method)(c)
+        found = np.zeros(len(self._eta))
+        for one in distinct:
+            table = self._values(lambda law, one=one: getattr(law, method)(one))  # type: ignore[misc]
+            found = np.where(c == one, table, found)
+        return np.clip(found, 0, 1)
+
+    def sf(self, c: Any) -> Array:
+        return self._chance("sf", c)
+
+    def cdf(self, c: Any) -> Array:
+        return self._chance("cdf", c)
