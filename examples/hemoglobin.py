@@ -17,6 +17,12 @@ def main(short: bool = False) -> None:
     print(res.summary_functional(fn.cdf(10), at={"month": [3, 6]}))
     print(res.summary_functional(fn.any_below(8)))
 
+    # Anaemia as a binary response, with visits in children in families.
+    terms = "sex + logpden + month + pos(month-4) + s(mage) + (1 | family/child)"
+    anaemia = srm.glmm(f"I(hb < 10) ~ {terms}", data, family="binomial").fit()
+    print(anaemia.summary())
+    print(anaemia.summary_functional(fn.mean(), at={"month": [3, 6]}))
+
     points = 5 if short else 40
     Path("output").mkdir(exist_ok=True)
     curves = res.summary_functional(fn.survival(np.linspace(6, 15, points)), at={"month": [3, 6]})
