@@ -1,5 +1,6 @@
 """What a fixed effect for each cluster does to the design: it takes every level for itself."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +29,22 @@ def informative(rows: Rows, counts: bool) -> Array:
             f"{', not all zero' * counts}, and there are {useful.sum()}. Check the term after '|'."
         )
     return seen & clusters.expand(useful)
+
+
+def is_constant(rows: Rows, name: str) -> bool:
+    """Whether a column of the data stays the same within every cluster."""
+    codes = pd.factorize(rows.frame[name])[0]
+    return bool(rows.clusters.is_constant(codes[rows.position]).all())
+
+
+def check_settable(rows: Rows, names: Iterable[str]) -> None:
+    """Refuse to set or move a variable whose own effect is among the absorbed ones."""
+    for name in names:
+        if name in rows.frame and is_constant(rows, name):
+            raise InputError(
+                f"{name!r} does not vary within clusters, so the fixed effects hide what changing "
+                f"it would do. Compare its values as they are, with by={name!r}."
+            )
 
 
 def _changes(rows: Rows, values: Array) -> Array:

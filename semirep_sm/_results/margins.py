@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._design.design import Design
 from .._design.formula import syntax
+from .._design.panel import is_constant
 from .._errors import InputError, InputTypeError, check_choice, check_fraction, checked_call
 from .._functionals.builtin import Mean, Slope
 from .._population.summary import PopulationSummary
@@ -118,11 +119,12 @@ def marginal_effects(
 
 
 def _covariates(design: Design) -> list[str]:
-    """The variables of the terms and curves: not offsets, nor absorbed terms."""
+    """The variables of the terms and curves; not offsets, nor what fixed effects absorb."""
     names = design.terms.variables + [name for s in design.smooths for name in s.variables]
     absorbed = {name for grouping in design.bars.absorbed for name in grouping}
     written = {name.text for name in syntax.names(design.bars.rest)}
-    return [name for name in dict.fromkeys(names) if name in written or name not in absorbed]
+    names = [name for name in dict.fromkeys(names) if name in written or name not in absorbed]
+    return [name for name in names if not (absorbed and is_constant(design.population, name))]
 
 
 def _levels(design: Design, name: str) -> list[Any] | None:

@@ -44,8 +44,8 @@ def test_goes_through_curves_interactions_and_categories(data):
 
 
 def test_leaves_out_absorbed_terms_and_refuses_what_it_lacks(data):
-    res = srm.gls("y ~ x | id + visit", data).fit()
-    assert_allclose(res.get_margeff().margeff, res.params[["x"]])
+    res = srm.gls("y ~ x + x:arm | id + visit", data).fit()
+    assert_allclose(res.get_margeff().margeff, res.summary_functional(fn.slope("x")).estimate)
     for options in ({"method": "eyex"}, {"count": True}, {"at": "all"}, {"atexog": {"x": [0, 1]}}):
         with pytest.raises(srm.SemirepError):
             res.get_margeff(**options)
