@@ -21,7 +21,7 @@ from .._rows import Rows
 from .request import FEW_VALUES, Variable
 from .visits import subjects
 
-_SAMPLE_ROWS = 20_000
+_SAMPLE_ROWS = 8_000
 #: Shared by the few main tests, and again by all the others.
 _LEVEL = 0.01
 #: A smaller difference in a residual of unit variance moves a probability by about 0.01.
@@ -86,7 +86,7 @@ def find_misfit(
         score = sample.fit.row_score[sample.index] / sample.rows.row_weights
         residuals.append(("mean", score / np.sqrt(sample.weights @ score**2)))
     columns = {name: (v, v.column[position[sample.index]]) for name, v in variables.items()}
-    directions = [*_directions(columns), (FITTED_MEAN, False, _ranks(mean))]
+    directions = [*_directions(columns), (FITTED_MEAN, False, _ranks(mean)[0])]
     matrix = np.array([values for *_, values in directions], dtype=float)
     matrix = np.vstack([matrix - (matrix @ sample.weights)[:, None], np.ones(len(mean))])
     matrix *= sample.weights
@@ -135,12 +135,13 @@ def _spread_and_shape(
     # A response with a probability of its own is spread over its step of the distribution function.
     nodes, weights = (np.zeros(1), np.full(1, 2.0)) if lower is upper else legendre.leggauss(3)
     places = lower + upper - 1 + (upper - lower) * nodes[:, None]
-    scores = np.tensordot(weights / 2, legendre.legvander(places, 4), 1) * np.sqrt([1, 3, 5, 7, 9])
+    scores = np.einsum("q,qrk->kr", weights / 2, legendre.legvander(places, 4))
+    scores *= np.sqrt([1, 3, 5, 7, 9])[:, None]
     return [
-        ("spread", scores[:, 2]),
-        ("shape", scores[:, 3]),
-        ("shape", scores[:, 4]),
-        ("shape", scores[:, 1]),
+        ("spread", scores[2]),
+        ("shape", scores[3]),
+        ("shape", scores[4]),
+        ("shape", scores[1]),
     ]
 
 
@@ -155,18 +156,17 @@ def _sequential_limits(sample: Sample, rows: Rows) -> tuple[Array, Array] | None
     return limits[0], limits[1]
 
 
-def _ranks(values: Array) -> Array:
-    ordered = np.sort(values)
-    return (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / len(
-        values
-    )
+def _ranks(values: Array) -> tuple[Array, Array, Array]:
+    """Mid-ranks from 0 to 1, then the distinct values and their counts."""
+    levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((np.cumsum(counts) - counts / 2) / len(values))[which], levels, counts
 
 
 def _directions(columns: dict[Any, tuple[Variable, Array]]) -> Iterator[tuple[Any, bool, Array]]:
     """A variable's name, whether the test is a main one, and a function of it in each row."""
     corner: Array | bool = True
     for name, (variable, column) in columns.items():
-        ranks, (levels, counts) = _ranks(column), np.unique(column, return_counts=True)
+        ranks, levels, counts = _ranks(column)
         if not variable.coded or len(levels) == 2:
             yield name, True, ranks
         if variable.coded or len(levels) <= FEW_VALUES:
@@ -174,7 +174,7 @@ def _directions(columns: dict[Any, tuple[Variable, Array]]) -> Iterator[tuple[An
             parts = [column == level for level in common] if len(levels) > 2 else []
             yield from ((name, variable.coded, part) for part in parts)
         else:
-            yield from ((name, False, np.floor(2.5 * ranks) == k) for k in range(5))
+            yield from ((name, False, np.floor(5 * ranks) == k) for k in range(5))
         near = [
             _near(column, value, exact)
             for value, exact in zip(variable.values[-3:], variable.exact[-3:])
@@ -190,7 +190,7 @@ def _directions(columns: dict[Any, tuple[Variable, Array]]) -> Iterator[tuple[An
 def _near(column: Array, value: float, exact: bool) -> Array:
     """The rows that have the value, or else the nearest eighth."""
     distance = np.abs(column - value)
-    return distance <= (0 if exact else np.quantile(distance, 1 / 8))
+    return distance <= (0 if exact else np.partition(distance, len(column) // 8)[len(column) // 8])
 
 
 def size_is_informative(sample: Sample, sizes: Array) -> bool:

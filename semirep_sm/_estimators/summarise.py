@@ -146,7 +146,7 @@ class _Collected:
         self.value[here], self.whole = estimate.value, functional.is_whole(averager)
         self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
         if averager.derivatives:
-            self.influence[here] = averager.influence(estimate)
+            averager.influence(estimate, out=self.influence[here])
             self.loadings.append(inference.loadings(estimate.gradient))
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._numeric import Array, Sparse, cross_product
 from .._rows import Pooling
@@ -33,11 +34,20 @@ class ClusterScores:
     def times(self, loadings: Array) -> Array:
         """``(k, clusters)`` centred products of the scores with ``(parameters, k)`` loadings."""
         p, size = len(self.columns), len(self.columns) + self.curves.shape[1]
-        product = loadings[:p].T @ self.columns
-        product += loadings[size:].T @ self.aux
-        product += (self.curves @ loadings[p:size]).T
-        product -= product.mean(1, keepdims=True)
-        return product
+        product = (self.curves @ loadings[p:size]).T
+        # Added in place, in the layout that the sparse product has; the ones take off the mean.
+        dense, total = self._dense
+        weights = np.vstack([loadings[:p], loadings[size:], -total @ loadings / product.shape[1]])
+        return blas.dgemm(
+            1.0, weights, dense.T, 1.0, product, trans_a=True, trans_b=True, overwrite_c=True
+        )
+
+    @cached_property
+    def _dense(self) -> tuple[Array, Array]:
+        """The dense scores over a row of ones, and the total of all the scores."""
+        ones = np.ones(self.curves.shape[0])
+        total = np.concatenate([self.columns @ ones, self.curves.T @ ones, self.aux @ ones])
+        return np.vstack([self.columns, self.aux, ones]), total
 
     def combined(self, matrix: Sparse) -> "ClusterScores":
         """Linear combinations of the clusters' scores, one for each row of the matrix."""
@@ -46,14 +56,11 @@ class ClusterScores:
 
     def cross_product(self, centred: bool = False) -> Array:
         """``Σ uᵢuᵢᵀ``, about the mean score if ``centred``."""
-        dense, p = np.vstack([self.columns, self.aux]), len(self.columns)
+        dense, total, p = self._dense[0][:-1], self._dense[1], len(self.columns)
         mixed = self.curves.T @ dense.T
         meat = np.block([[dense @ dense.T, mixed.T], [mixed, cross_product(self.curves)]])
-        if centred:
-            total = np.append(dense.sum(1), self.curves.T @ np.ones(dense.shape[1]))
-            meat -= np.outer(total, total) / dense.shape[1]
         order = np.r_[0:p, len(dense) : len(meat), p : len(dense)]
-        return meat[np.ix_(order, order)]
+        return meat[np.ix_(order, order)] - centred * np.outer(total, total) / dense.shape[1]
 
     @cached_property
     def meat(self) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,9 @@ from .differences import slope_by_position, slope_by_row, slopes_in_aux
 from .domain import check_means
 from .scenario import Scenario, Subgroup
 from .sensitivity import Sensitivity
+from .table import PredictorTable
 
+_TABLE_ROWS = 20_000
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -154,6 +156,39 @@ class Averager:
     def average(self, moment: Moment) -> Estimate:
         return self.reduce(self.sensitivity(moment))
 
+    def averages(self, moments: Sequence[Moment]) -> Estimate:
+        """`average` for each; by way of a table, where that is exact enough and much faster."""
+        if (table := self._table) is None:
+            return Estimate.stack([self.average(moment) for moment in moments])
+
+        def tabulate(eta: Array, aux: Array) -> Array:
+            law = self.law_at(eta, aux)
+            return np.array([moment.of_law(law) for moment in moments])
+
+        fit, values = self.fit, tabulate(table.knots, self.fit.aux)
+        value = values @ table.mass
+        if not self.derivatives:
+            return Estimate.bare(value)
+        gradient = np.zeros((len(value), len(fit.coef) + len(fit.aux)))
+        slopes = slope_by_row(lambda move: tabulate(table.knots + move, fit.aux), fit)
+        gradient[:, : len(fit.coef)] = table.collect(slopes)
+        which = fit.likelihood.marginal_aux(fit.aux)
+        for j, slope in slopes_in_aux(partial(tabulate, table.knots), fit, which).items():
+            gradient[:, len(fit.coef) + j] = slope @ table.mass
+        deviations = table.by_cluster((values - value[:, None]) * self._bessel)
+        return Estimate(value, self._of_everyone(deviations), gradient)
+
+    @cached_property
+    def _table(self) -> PredictorTable | None:
+        """With 300 knots to the noise in one response, a probability is out by under 1e-6."""
+        plain = type(self) is Averager and self.fit.leverage_correction is None
+        if not (plain and len(self.rows) >= _TABLE_ROWS and self.law.homogeneous):
+            return None
+        size = int(300 * np.ptp(self.eta) / min(self.fit.eta_unit, np.std(self.eta) + 1e-300))
+        if not 1 < size < len(self.rows) / 4:
+            return None
+        return PredictorTable(self.matrix, self.eta, self.weights, size)
+
     def quantile(self, q: float) -> float:
         """The least c at which the estimated distribution function reaches q."""
         y = self.fit.rows.y
@@ -246,7 +281,6 @@ class Averager:
 
         A mean over rows is a ratio of sums over clusters, so that term is ``Σⱼ wᵢⱼ(Fᵢⱼ − κ)``.
         """
-        assert self.inference is not None
         clusters, value, correction = (
             self.rows.clusters,
             values @ weights,
@@ -261,13 +295,22 @@ class Averager:
             deviations -= clusters.sum(shift * weights)
             common = gradient[:, : moves.shape[1]] @ moves.T
             deviations[:, chosen] += (each * clusters.sizes)[chosen] * common[:, correction.which]
-        if self.fit.options.small_sample:
-            deviations *= self.inference.sampling.bessel(self.rows.independent.n)
+        deviations *= self._bessel
+        return Estimate(value, self._of_everyone(deviations), gradient)
+
+    @property
+    def _bessel(self) -> float:
+        if self.inference is None or not self.fit.options.small_sample:
+            return 1.0
+        return self.inference.sampling.bessel(self.rows.independent.n)
+
+    def _of_everyone(self, deviations: Array) -> Array:
+        """From the subgroup's clusters to the population's."""
         if self.subgroup.keep is None:
-            return Estimate(value, deviations, gradient)
-        own = np.zeros((len(value), self.subgroup.n_population))
+            return deviations
+        own = np.zeros((len(deviations), self.subgroup.n_population))
         own[:, self.subgroup.members] = deviations
-        return Estimate(value, own, gradient)
+        return own
 
     @cached_property
     def _eta_correction(self) -> Array:
@@ -275,10 +318,10 @@ class Averager:
         assert correction is not None
         return self.matrix.within_clusters(correction.clusters, correction.moves, correction.which)
 
-    def influence(self, estimate: Estimate) -> Array:
+    def influence(self, estimate: Estimate, out: Array | None = None) -> Array:
         """All three terms of Theorem 2.1, ``(k, clusters)``."""
         assert self.inference is not None
-        return self.inference.total_influence(estimate.own, estimate.gradient)
+        return self.inference.total_influence(estimate.own, estimate.gradient, out)
 
     def error(self, estimate: Estimate) -> float:
         """The standard error of a single estimate."""

@@ -10,6 +10,7 @@ from scipy import special
 
 from .._design.data.columns import Column, get_column
 from .._errors import InputError
+from .._likelihoods.distributions import Mixture
 from .._numeric import Array
 from .._rows import Rows
 from .averaging import Averager, Estimate, Moment
@@ -71,7 +72,11 @@ class Mean(Functional):
     name, call = "mean", "fn.mean()"
 
     def estimate(self, averager: Averager) -> Estimate:
-        return averager.average(_MEAN)
+        return (
+            averager.averages([_MEAN])
+            if isinstance(averager.law, Mixture)
+            else averager.average(_MEAN)
+        )
 
     def bounds(self, averager: Averager) -> Any:
         return averager.law.support
@@ -97,9 +102,7 @@ class Tail(Functional):
 
     def estimate(self, averager: Averager) -> Estimate:
         self._check_scale(averager)
-        return Estimate.stack(
-            [averager.average(Moment.beyond(c, self.side)) for c in self.thresholds]
-        )
+        return averager.averages([Moment.beyond(c, self.side) for c in self.thresholds])
 
     def bounds(self, averager: Averager) -> Any:
         return PROBABILITY

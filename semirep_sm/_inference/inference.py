@@ -100,11 +100,17 @@ class Inference:
         """
         return self.fit.scores.times(self.fit.bread.T @ gradient.T)
 
-    def total_influence(self, own: Array, gradient: Array) -> Array:
+    def total_influence(self, own: Array, gradient: Array, out: Array | None = None) -> Array:
         """`influence` plus ``own``, which is ``(k, clusters)`` over the whole population."""
-        total = own.copy()
-        everyone = len(self.fitted_clusters) == own.shape[1]
-        total[:, slice(None) if everyone else self.fitted_clusters] += self.influence(gradient)
+        total, fitted = np.empty(own.shape) if out is None else out, self.influence(gradient)
+        if fitted.shape != own.shape:
+            total[:] = own
+            total[:, self.fitted_clusters] += fitted
+            return total
+        # The parts are laid out by cluster and the total by quantity, so go by what fits in cache.
+        size = max(50_000 // max(len(own), 1), 1)
+        for part in (slice(start, start + size) for start in range(0, own.shape[1], size)):
+            total[:, part] = fitted[:, part] + own[:, part]
         return total
 
     def errors(self, influence: Array) -> Array:

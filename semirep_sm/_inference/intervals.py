@@ -1,7 +1,7 @@
 """From a standard error to limits and p-values."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from .._numeric import Array
 
@@ -17,7 +17,7 @@ def critical_values(alpha: float, df: Array | float, cov: Array | None = None) -
         rng = np.random.default_rng(0)
         largest = [np.abs(rng.standard_normal((1000, len(root))) @ root).max(1) for _ in range(20)]
         tail = np.clip(special.ndtr(-np.quantile(largest, 1 - alpha)), tail / len(root), tail)
-    return stats.t.isf(tail, np.minimum(df, 1e12))
+    return -special.stdtrit(np.minimum(df, 1e12), tail)
 
 
 def interval(value: Array, half_width: Array, bounds: Array) -> Array:

@@ -90,9 +90,10 @@ class Uncertainty:
         if self.root is not None or np.isinf(self.most_df):
             return np.full(len(self.se), self.most_df)
         root, noise = self.sampling.root(self._influence), np.empty(len(self.se))
+        scaled, shares = np.empty((2, root.shape[1]))
         for k, row in enumerate(root):
-            row = row / max(np.sqrt(row @ row), 1e-300)
-            shares = row * row
+            row = np.multiply(row, 1 / max(np.sqrt(row @ row), 1e-300), out=scaled)
+            np.square(row, out=shares)
             noise[k] = shares @ shares - 1 / len(row) - (self.binomial and (shares @ row) ** 2)
         df = np.minimum(2 / np.maximum(noise, 1e-300), self.most_df)
         if self.effective_clusters is None or self.loadings is None:
