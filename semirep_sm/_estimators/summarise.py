@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import _limits
 from .._design.design import Design
+from .._design.panel import check_settable
 from .._errors import InputError, check_choice
 from .._fitting.fit import Fit
 from .._functionals.averaging import Averager
@@ -51,6 +52,7 @@ def summarise(
     fit, population, analytic = inference.fit, design.population, how.kind == "analytic"
     if fit.likelihood.absorbs:
         estimator = under_fixed_effects(estimator, functional, how)
+        check_settable(population, filter(None, [*settings.labels, functional.variable]))
     subgroups = Subgroups(design, by)
     if isinstance(functional, UserFunctional):
         functional.learn(inference, next(settings.scenarios(None)).rows)
