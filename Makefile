@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-oldest lint benchmark validation
+.PHONY: demo test test-oldest lint docs figures benchmark validation
 
 demo: .venv/.core
 	.venv/bin/python examples/demo.py
@@ -21,6 +21,13 @@ lint: .venv/.lint
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+docs: .venv/.docs
+	.venv/bin/mkdocs build --strict
+
+# The pictures that the README and the tutorial show.
+figures: .venv/.core
+	.venv/bin/python docs/build.py
+
 benchmark: .venv/.core
 	.venv/bin/python -m benchmarks.speed $(ARGS)
 
@@ -34,6 +41,6 @@ validation: .venv/.core
 	.venv/bin/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.test .venv/.lint: .venv/.%: pyproject.toml | .venv/bin/python
+.venv/.test .venv/.lint .venv/.docs: .venv/.%: pyproject.toml | .venv/bin/python
 	.venv/bin/python -m pip install --quiet --editable '.[$*]'
 	touch $@
