@@ -1,16 +1,15 @@
-"""Bandwidths by leave-one-cluster-out cross-validation in closed form, and by REML.
+"""The choice of bandwidths, about one pilot fit, at a cost that does not grow with the data.
 
-Left out, cluster i has residuals ``(I − Hᵢᵢ)⁻¹rᵢ``. Expanding their weighted sum of squares
-gives the sum for the full fit plus ``t + t/(1 − h̄)``, where ``t = Σ rᵢᵀWᵢHᵢᵢrᵢ`` over corrected
-residuals and ``h̄`` is the mean leverage. With the residuals of one pilot fit, ``t`` is the trace
-of bread times meat, so a candidate costs nothing that grows with the data.
+How smooth a curve should be is settled for the spline, whose criteria have closed forms. A kernel
+then takes the bandwidth at which it comes nearest to that spline.
 
 Cross-validation does not trust the working correlation, but now and then picks a bandwidth that is
 far too narrow. REML is steady, but too narrow when the model understates the noise. So "cv" is
 held to be no narrower than REML's choice.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,17 +17,17 @@ import numpy as np
 from .._numeric import Array
 from .._smoothing.grid import Grid
 from .leverage import LeverageCorrection
-from .partial import PartialSystem, Trial
+from .partial import PartialSystem
 from .problem import Point, Problem
-from .reml import RestrictedLikelihood
 from .scores import ClusterScores
+from .spline_path import SplinePath
 from .system import System
 
 SELECTORS = ("cv", "reml")
 _RATIO = 1.35
-#: The weight of REML's log determinant where it bounds cross-validation. Too wide a bandwidth
-#: costs a little less than one too narrow.
-_COMPLEXITY = 1.2
+#: Where REML bounds cross-validation it takes the noise to be this much greater, since too wide a
+#: bandwidth costs a little less than one too narrow.
+_CAUTION = 1.15
 #: One level's curve leaves the bandwidth that a factor's curves share if it gains this much.
 _DEPARTURE = 8.0
 
@@ -39,12 +38,6 @@ class Search:
 
     bandwidths: Array
     criterion: Array
-
-    def at(self, bandwidth: float) -> float:
-        """The criterion between the candidates."""
-        if not len(self.criterion):
-            return 0.0
-        return float(np.interp(-np.log(bandwidth), -np.log(self.bandwidths), self.criterion))
 
 
 def pilot_bandwidth(grid: Grid) -> float:
@@ -67,96 +60,100 @@ def candidates(grids: Sequence[Grid]) -> Array:
 def choose(
     problem: Problem, point: Point, pilot: Sequence[float], selectors: Mapping[int, str]
 ) -> tuple[list[float], dict[int, Search]]:
-    """Choose the bandwidths of the curves in ``selectors``, a term at a time, about a pilot fit."""
-    bread = System(problem, point, pilot, hold_aux=True).bread
-    leverage_correction = LeverageCorrection.find(problem, point, bread, negligible=0.02)
-    meat = ClusterScores.at(point, leverage_correction.eta if leverage_correction else None).meat
+    """Choose the bandwidths of the curves in ``selectors``, a term at a time."""
+    noise, chosen, searches = _Noise.find(problem, point, pilot), list(pilot), {}
     terms: dict[tuple[int, str], list[int]] = {}
     for j, selector in selectors.items():
         terms.setdefault((problem.basis.layout.forms[j].term, selector), []).append(j)
 
-    chosen, searches = list(pilot), {}
+    def smoothness(curves: list[int]) -> _Smoothness:
+        system = PartialSystem(problem, point, chosen, curves)
+        return _Smoothness(system, selectors[curves[0]], noise)
 
-    def search(curves: list[int]) -> list[tuple[float, Search]]:
-        system = PartialSystem(problem, point, chosen, curves, meat)
-        return _Candidates(system).search(selectors[curves[0]])
+    def take(found: _Smoothness) -> None:
+        for j, bandwidth, search in zip(found.curves, found.bandwidths(), found.searches()):
+            chosen[j], searches[j] = bandwidth, search
 
+    shared: dict[int, float] = {}
     for curves in list(terms.values()) * min(len(terms), 2):
-        for j, (bandwidth, found) in zip(curves, search(curves)):
-            chosen[j], searches[j] = bandwidth, found
-    for j in [j for curves in terms.values() if len(curves) > 1 for j in curves]:
-        ((own, found),) = search([j])
-        if found.at(chosen[j]) - found.at(own) > _DEPARTURE:
-            chosen[j], searches[j] = own, found
+        take(found := smoothness(curves))
+        shared |= dict.fromkeys(curves, found.multiple) if len(curves) > 1 else {}
+    for j, multiple in shared.items():
+        if (found := smoothness([j])).gain_over(multiple) > _DEPARTURE:
+            take(found)
     return chosen, dict(sorted(searches.items()))
 
 
-class _Candidates:
-    """Bandwidths for one or more curves: a common multiple of their rules of thumb."""
+@dataclass(frozen=True, eq=False)
+class _Noise:
+    """What the pilot's residuals say of the scores' variance."""
 
-    def __init__(self, system: PartialSystem) -> None:
-        problem, basis = system.problem, system.problem.basis
-        grids = [basis.grids[j] for j in system.curves]
-        self._system, self._multiples = system, candidates(grids)
-        self._units = np.array([grid.rule_of_thumb for grid in grids])
-        self._is_spline = problem.kernel(system.curves[0]) == "spline"
-        self._n_units = max(grid.n_units for grid in basis.grids)
-        self._trials: dict[int, Trial | None] = {}
+    meat: Array
+    #: The diagonals of bread times meat, and of bread times information.
+    optimism: Array
+    edf: Array
 
-    def search(self, selector: str) -> list[tuple[float, Search]]:
-        """Each curve's bandwidth, and the criterion that led to it."""
-        multiple, values = self._reml(_COMPLEXITY if selector == "cv" else 1.0)
+    @classmethod
+    def find(cls, problem: Problem, point: Point, pilot: Sequence[float]) -> "_Noise":
+        system = System(problem, point, pilot, hold_aux=True)
+        correction = LeverageCorrection.find(problem, point, system.bread, negligible=0.02)
+        meat = ClusterScores.at(point, correction.eta if correction else None).meat
+        return cls(meat, *(np.sum(system.bread * m, axis=1) for m in (meat, system.information)))
+
+    def dispersion(self, system: PartialSystem, selector: str) -> float:
+        """What REML should multiply the model's variance by; never less than 1."""
+        problem, rows = system.problem, system.problem.rows
+        own = np.r_[tuple(problem.basis.blocks[j] for j in system.curves)]
+        observed = float(np.fmax(self.optimism[own].sum() / self.edf[own].sum(), 1))
         if selector == "cv":
-            values = self._scan(self._left_out)
-            multiple = max(multiple, _minimiser(self._multiples, values))
-        usable = np.isfinite(values)
-        values = values[usable] - values[usable].min(initial=np.inf)
-        return [
-            (float(multiple * unit), Search(self._multiples[usable] * unit, values))
-            for unit in self._units
-        ]
+            return _CAUTION * observed
+        simple = rows.weights is None and rows.sampling_units is None
+        return 1.0 if simple and problem.likelihood.is_likelihood else observed
 
-    def _reml(self, complexity: float) -> tuple[float, Array]:
-        """A kernel has no likelihood, so takes the bandwidth that comes nearest to the spline."""
-        likelihood = RestrictedLikelihood(self._system, list(self._units))
-        values = likelihood.criterion(self._multiples, complexity)
-        if not self._is_spline:
-            spline = likelihood.step(_minimiser(self._multiples, values))
-            values = self._scan(lambda trial: self._system.distance(trial.step - spline))
-        return _minimiser(self._multiples, values), values
 
-    def _leverage(self, trial: Trial) -> float:
-        return (trial.edf - len(self._system.problem.basis.kept)) / self._n_units
+class _Smoothness:
+    """The choice for one or more curves: a common ``multiple`` of their rules of thumb."""
 
-    def _left_out(self, trial: Trial) -> float:
-        return trial.misfit + trial.optimism * (1 + 1 / (1 - self._leverage(trial)))
+    def __init__(self, system: PartialSystem, selector: str, noise: _Noise) -> None:
+        grids = [system.problem.basis.grids[j] for j in system.curves]
+        self.curves, self._system, self._path = system.curves, system, SplinePath(system)
+        self._multiples = multiples = candidates(grids)
+        self._units = np.array([grid.rule_of_thumb for grid in grids])
+        self._criterion = self._path.reml(multiples, noise.dispersion(system, selector))
+        self.multiple = _minimiser(multiples, self._criterion)
+        if selector == "cv":
+            self._criterion = self._path.left_out(multiples, noise.meat)
+            self.multiple = max(self.multiple, _minimiser(multiples, self._criterion))
 
-    def _trial(self, k: int) -> Trial | None:
-        """None if the fit at candidate ``k`` is unsound."""
-        try:
-            trial = self._system.trial(list(self._multiples[k] * self._units))
-        except np.linalg.LinAlgError:
-            return None
-        layout = self._system.problem.basis.layout
-        # A cyclic curve is at its smoothest a constant, where others are a line.
-        least_edf = layout.n_linear - sum(form.cycle is not None for form in layout.forms) - 0.5
-        return trial if trial.edf > least_edf and self._leverage(trial) < 0.5 else None
+    def gain_over(self, multiple: float) -> float:
+        """How far the criterion falls from another multiple to this one."""
+        places = -np.log([multiple, self.multiple])
+        values = np.interp(places, -np.log(self._multiples), np.minimum(self._criterion, 1e300))
+        return float(values[0] - values[1])
 
-    def _scan(self, criterion: Callable[[Trial], float]) -> Array:
-        """Try every other candidate, then the best one's neighbours; the rest count as infinite."""
-        values = np.full(len(self._multiples), np.inf)
+    def searches(self) -> list[Search]:
+        usable = np.isfinite(self._criterion)
+        values = self._criterion[usable] - self._criterion[usable].min(initial=np.inf)
+        return [Search(self._multiples[usable] * unit, values) for unit in self._units]
 
-        def fill(places: Sequence[int]) -> None:
+    def bandwidths(self) -> list[float]:
+        is_spline = self._system.problem.kernel(self.curves[0]) == "spline"
+        return ((self.multiple if is_spline else self._nearest_kernel()) * self._units).tolist()
+
+    def _nearest_kernel(self) -> float:
+        """Walk downhill from the spline's own multiple."""
+        system, multiples = self._system, self._multiples
+        spline = self._path.steps(np.array([self.multiple]))[:, 0]
+        distances, tried = np.full(len(multiples), np.inf), set[int]()
+        best = int(np.argmin(np.abs(np.log(multiples / self.multiple))))
+        while places := {max(best - 1, 0), best, min(best + 1, len(multiples) - 1)} - tried:
             for k in places:
-                if k not in self._trials:
-                    self._trials[k] = self._trial(k)
-                trial = self._trials[k]
-                values[k] = np.inf if trial is None else criterion(trial)
-
-        fill(range(0, len(values), 2))
-        best = _best(values)
-        fill([max(best - 1, 1), min(best + 1, len(values) - 1)])
-        return values
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    step = system.step(list(multiples[k] * self._units))
+                    distances[k] = np.fmin(system.distance(step - spline), np.inf)
+            tried |= places
+            best = _best(distances)
+        return _minimiser(multiples, distances)
 
 
 def _best(values: Array) -> int:

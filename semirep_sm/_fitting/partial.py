@@ -1,24 +1,12 @@
 """The linearised equations of some curves, with the rest of the model solved out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._numeric import Array, positive_definite
 from .problem import Point, Problem
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """The linearised fit at some bandwidths."""
-
-    step: Array  #: of the curves in question, from the pilot
-    misfit: float  #: the working quadratic form, up to a constant
-    edf: float  #: of the whole model
-    optimism: float  #: the trace of bread times meat, for the whole model
 
 
 class PartialSystem:
@@ -31,12 +19,7 @@ class PartialSystem:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        point: Point,
-        bandwidths: Sequence[float],
-        curves: Sequence[int],
-        meat: Array,
+        self, problem: Problem, point: Point, bandwidths: Sequence[float], curves: Sequence[int]
     ) -> None:
         basis, size = problem.basis, problem.basis.size
         self.problem, self.curves = problem, curves
@@ -60,33 +43,38 @@ class PartialSystem:
         bread, step = solved[:, :-1], solved[:, -1]
         left, right = -bread @ whole[cross], -whole[cross].T @ bread
 
-        def sandwiched(matrix: Array, outer: Array) -> Array:
-            moved = matrix[:, own] + matrix[:, rest] @ left
-            return moved[own] + outer @ moved[rest]
-
+        self.whole, self._own, self._rest = whole, own, rest
+        self._bread, self._left, self._right = bread, left, right
         score = score - whole[:, rest] @ step
         self.theta, self.score = point.coef[own], score[own]
+        self._slope = score[own] + left.T @ score[rest]
         #: ``RᵀHL``, which is also ``H₁₁ − H₁₀Ω₀H₀₁``
         self.information = whole[np.ix_(own, own)] + whole[cross].T @ left
-        self._edf = np.sum(bread * whole[among]), sandwiched(whole, right).T
-        self._optimism = np.sum(bread * meat[among]), sandwiched(meat, right).T
-        self._misfit = score[own] + left.T @ score[rest], sandwiched(whole, left.T)
 
-    @cached_property
-    def _mass(self) -> Array:
-        return np.concatenate(self.masses)
+    def _between(self, outer: Array, matrix: Array) -> Array:
+        """``(outer, I) · matrix · L``."""
+        moved = matrix[:, self._own] + matrix[:, self._rest] @ self._left
+        return moved[self._own] + outer @ moved[self._rest]
 
-    def distance(self, step: Array) -> float:
-        """The squared length of a step of the curves, in standard errors."""
-        return float(step @ self._misfit[1] @ step)
+    def trace_parts(self, matrix: Array) -> tuple[float, Array]:
+        """``tr(Ω₀M)`` and ``RᵀML``, which give the trace of the whole bread times M."""
+        rest = np.sum(self._bread * matrix[np.ix_(self._rest, self._rest)])
+        return float(rest), self._between(self._right, matrix)
 
-    def trial(self, bandwidths: Sequence[float]) -> Trial:
-        """With one bandwidth for each of the curves."""
+    def misfit(self, steps: Array) -> Array:
+        """The working quadratic form, up to a constant, after each column of steps."""
+        curvature = self._between(self._left.T, self.whole)
+        return np.sum(steps * (curvature @ steps), axis=0) - 2 * self._slope @ steps
+
+    def step(self, bandwidths: Sequence[float]) -> Array:
+        """From the pilot's curves to those with these bandwidths, one for each."""
         parts = list(map(self.problem.smoother, self.curves, self.masses, bandwidths))
         smoother = parts[0] if len(parts) == 1 else block_diag(*parts)
-        newton = np.eye(len(smoother)) + smoother @ self.information - smoother * self._mass
-        residual = smoother @ (self._mass * self.theta + self.score) - self.theta
-        solved = np.linalg.solve(newton, np.column_stack([smoother, residual]))
-        bread, step = solved[:, :-1], solved[:, -1]
-        edf, optimism = (rest + np.sum(bread * own) for rest, own in (self._edf, self._optimism))
-        return Trial(step, self.distance(step) - 2 * self._misfit[0] @ step, edf, optimism)
+        mass = np.concatenate(self.masses)
+        newton = np.eye(len(smoother)) + smoother @ self.information - smoother * mass
+        return np.linalg.solve(newton, smoother @ (mass * self.theta + self.score) - self.theta)
+
+    def distance(self, step: Array) -> float:
+        """The sum of squares of a change in the curves' shapes, weighted by ``D``."""
+        parts = np.split(step, np.cumsum([len(mass) for mass in self.masses])[:-1])
+        return sum(m @ (part - m @ part / m.sum()) ** 2 for m, part in zip(self.masses, parts))
