@@ -85,6 +85,26 @@ class PanelStudy:
         return [coefficient(res, "x"), *rows], res.converged and res.undersmoothed.converged
 
 
+@dataclass(frozen=True)
+class AgeStudy:
+    """500 people aged 20 to 70, seen in four years running; the effects rise with age."""
+
+    name: str = "Age in a short panel"
+    sets: int = 500
+
+    def truth(self):
+        return {"age 55 less age 35": np.sin(55 / 8) - np.sin(35 / 8)}
+
+    def estimates(self, rng):
+        cluster, first = np.repeat(np.arange(500), 4), rng.uniform(20, 70, 500)
+        age, effect = first[cluster] + np.tile(np.arange(4), 500), first / 20 + rng.normal(size=500)
+        y = np.sin(age / 8) + effect[cluster] + 0.5 * rng.normal(size=len(age))
+        data = pd.DataFrame({"cluster": cluster, "age": age, "y": y})
+        res = srm.gls("y ~ s(age) | cluster", data).fit()
+        contrast = res.summary_functional(fn.mean(), at={"age": [35, 55]}).contrast()
+        return row(contrast), res.converged and res.undersmoothed.converged
+
+
 def speed(share):
     """The least processor time of three runs, from the formula to the slope's interval."""
     data = panel_data(np.random.default_rng(0), max(round(100_000 * share), 100), (10, 10))
@@ -105,5 +125,6 @@ PAGE = "validation/mixed.md"
 TABLES = {
     "nested": lambda share: coverage.table([NestedStudy()], share),
     "panels": lambda share: coverage.table(PANELS, share),
+    "short-panel": lambda share: coverage.table([AgeStudy()], share),
     "panel-speed": speed,
 }

@@ -13,6 +13,9 @@ from .._rows import Layout, Rows
 from .formula.engines import Terms
 from .formula.smooths import Smooth, in_span
 
+#: The share of a variable's variance within clusters, below which its curve is a spline.
+_LITTLE = 0.15
+
 
 def informative(rows: Rows, counts: bool) -> Array:
     """The rows that say something about the slopes, once their cluster's effect is fitted.
@@ -95,6 +98,19 @@ class WithinTerms:
         return self._terms.matrix(frame)[self.kept]
 
 
+def moves_little(rows: Rows, j: int) -> bool:
+    """Whether curve ``j`` is seen only through short steps, as with age in a short panel.
+
+    A kernel then shrinks even the broadest features, unless its window is as short as the steps
+    and so hardly smooths. A spline, which penalises curvature, has no such fault.
+    """
+    z, by, clusters = rows.z[j], rows.by[j], rows.clusters
+    if by is not None and _changes(rows, by).any():
+        return False
+    between = clusters.expand(clusters.sum(z) / clusters.sizes)
+    return bool(np.var(z - between) < _LITTLE * np.var(z))
+
+
 def without_levels(layout: Layout, rows: Rows) -> Layout:
     """Centre every curve whose level the effects hold, alone or together with other terms."""
     held: list[Array] = []
@@ -107,4 +123,6 @@ def without_levels(layout: Layout, rows: Rows) -> Layout:
         held = held or [_changes(rows, column) for column in rows.exog]
         centred.append(in_span(level, held))
         held += [] if centred[-1] else [level]
-    return replace(layout, centred=tuple(centred), absorbed=True)
+    splines = {form.term for j, form in enumerate(layout.forms) if moves_little(rows, j)}
+    forms = tuple(replace(f, spline=f.spline or f.term in splines) for f in layout.forms)
+    return replace(layout, centred=tuple(centred), forms=forms, absorbed=True)

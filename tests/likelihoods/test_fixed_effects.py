@@ -64,11 +64,11 @@ def test_straight_lines_equal_pyfixests(name, formula, source, options):
 def test_a_curve_equals_that_with_dummies(response):
     """Exactly under backfitting. Profiling also lets the curve respond to each dummy."""
     data = clustered(np.random.default_rng(1), 25, (6, 8)).assign(rare=lambda d: d["count"] + 1)
-    for method, error in (("backfit", 1e-6), ("profile", 0.25)):
+    for method, close, error in (("backfit", 1e-6, 1e-6), ("profile", 0.005, 0.15)):
         options = {"method": method, "bandwidth": 0.1, "small_sample": False}
         absorbed = build(response, "x + s(z) | id", data).fit(**options)
         dummies = build(response, "0 + C(id) + x + s(z)", data).fit(**options)
-        assert abs(absorbed.params["x"] - dummies.params["x"]) < error * absorbed.bse["x"]
+        assert abs(absorbed.params["x"] - dummies.params["x"]) < close * absorbed.bse["x"]
         curve = absorbed.smooth()
         assert (abs(curve["estimate"] - dummies.smooth()["estimate"]) < error * curve["se"]).all()
 
@@ -191,3 +191,22 @@ def test_what_cannot_be_estimated_is_refused(panel):
     ):
         with pytest.raises(srm.SemirepError, match="Under fixed effects"):
             call()
+
+
+def test_what_is_constant_in_a_cluster_cannot_be_set(data):
+    res = srm.gls("y ~ x + x:arm + x:weight | id", data).fit()
+    for F, at in ((fn.mean(), {"arm": ["a", "b"]}), (fn.slope("weight"), None)):
+        with pytest.raises(srm.SemirepError, match=r"does not vary within clusters.*by="):
+            res.summary_functional(F, at=at)
+    assert len(res.summary_functional(fn.slope("x"), by="arm").contrast()) == 2
+
+
+def test_a_curve_seen_through_short_steps_is_not_shrunk():
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(400), 4)
+    age = rng.uniform(20, 70, 400)[cluster] + np.tile(np.arange(4), 400)
+    y = np.sin(age / 6) + rng.normal(size=400)[cluster] + 0.1 * rng.normal(size=1600)
+    data = pd.DataFrame({"id": cluster, "age": age, "y": y})
+    res = srm.gls("y ~ s(age) | id", data).fit(bandwidth=2)
+    curve = res.smooth(at=np.arange(25, 70, 5))["estimate"]
+    assert np.polyfit(np.sin(curve.index / 6), curve, 1)[0] > 0.6
+    assert "Fitted by a spline" in str(res.summary())
