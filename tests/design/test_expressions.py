@@ -169,6 +169,23 @@ def test_a_missing_expression_is_a_missing_value(engine):
         res.summary_functional(fn.mean(), at={"x": 2})
 
 
+def test_lists_and_keywords():
+    def sign(x):
+        return ["up" if value > 0 else "down" for value in x]
+
+    model = srm.gee("y ~ C(sign(x)) + C(`class`)", DATA.assign(**{"class": DATA["b"]}))
+    assert_allclose(model.exog[:, 1:], np.column_stack([DATA["x"] > 0, DATA["b"]]))
+
+
+@ENGINES
+def test_awkward_names_take_methods(engine):
+    data = DATA.rename(columns={"w": "bdi.6m", "x": "my x", "t": "Intercept"})
+    model = srm.gee("y ~ bdi.6m.fillna(0) + `my x`.abs()", data, formula_engine=engine)
+    assert_allclose(model.exog[:, 1:], np.column_stack([DATA["w"].fillna(0), DATA["x"].abs()]))
+    with pytest.raises(srm.SemirepError, match="cannot be called 'Intercept'"):
+        srm.gee("y ~ Intercept", data, formula_engine=engine)
+
+
 def test_a_level_of_an_expression_that_the_fit_has_not_seen_is_refused():
     with pytest.raises(srm.SemirepError, match=r"C\(t // 2\)' has the level 2"):
         srm.gee("y ~ C(t // 2)", DATA).fit().predict({"t": [4]})

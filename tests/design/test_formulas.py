@@ -136,6 +136,8 @@ def test_awkward_column_names(data, engine):
         ("y ~ s(z", "brackets"),
         ("x + s(z)", "response ~ terms"),
         ("y ~ yeers", "Did you mean 'years'"),
+        ("y ~ yeers.fillna(0)", "Did you mean 'years'"),
+        ("y ~ s(z, by=arm.str[0])", "gives labels"),
         ("y ~ scale", "'scale', which is not a column"),
         ("y ~ spline(x)", "not defined here"),
         ("y ~ y + x", "also stands among the terms"),

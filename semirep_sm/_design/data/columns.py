@@ -130,8 +130,9 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
     plain = isinstance(found.dtype, np.dtype) or isinstance(found, pd.DatetimeIndex)
     labels = found if plain else pd.Index(found.tolist())
     if labels.inferred_type in ("string", "mixed", "mixed-integer"):
-        keep = np.asarray(labels.astype(str).str.strip() != "")
-        codes, labels = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[codes], labels[keep]
+        keep = np.array([str(label).strip() != "" for label in labels.tolist()], dtype=bool)
+        if not keep.all():
+            return np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)[codes], labels[keep]
     return codes, labels
 
 
@@ -159,7 +160,7 @@ class Column:
         codes, labels = factorise(column)
         if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             counts = np.bincount(codes[codes >= 0], minlength=len(labels))
-            if text.as_numbers(name, [str(label) for label in labels], counts) is not None:
+            if text.as_numbers(name, [*map(str, labels.tolist())], counts) is not None:
                 return cls(name, "number")
             if coded and len(labels) > _MOST_TEXT_LEVELS:
                 raise InputError(
@@ -235,13 +236,14 @@ class Column:
                 single = written.astype(np.float32)
             place |= zip([*written.tolist(), *single.tolist()], [*floats, *floats])
         place |= {level: j for j, level in enumerate(self.levels)}
-        unseen = [label for label in labels if label not in place]
+        found = labels.tolist()
+        unseen = [label for label in found if label not in place]
         if unseen:
             raise InputError(
                 f"{self.name!r} has the level {listing(unseen, 3)}, which the fit has not seen. "
                 f"Its levels are {listing(self.levels, 12)}."
             )
-        codes = np.array([place[label] for label in labels] + [-1])[codes]
+        codes = np.array([place[label] for label in found] + [-1])[codes]
         return pd.Categorical.from_codes(codes, dtype=self._dtype)
 
     def _is_coded(self, dtype: pd.CategoricalDtype) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _OPEN_ENDED = re.compile(r"[<>≤≥]=?\s*\d+|\d+\s*\+")
 _FEW_LABELS = 12
 _WHOLE = re.compile(r"0*(\d+?)(?:\.0+)?")
-_INVISIBLE = re.compile("[\u00ad\u200b-\u200f\u2060\ufeff]")
+_INVISIBLE = re.compile("[\0\u00ad\u200b-\u200f\u2060\ufeff]")
 _PLAIN_MARKS = str.maketrans("‐‑–—−‘’“”", "-----''\"\"")
 _MISSING = {"n/a", "na", "nan", "null", ".", "?", "-", "--", "#n/a", "<na>", "#value!", "#div/0!"}
 
@@ -90,18 +91,18 @@ def check_labels(name: str, labels: pd.Index) -> None:
         return _check_floats(name, np.sort(labels.to_numpy()))
     if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
         return None
-    given = labels.to_numpy(dtype=object)
-    looks = pd.Index([_look(str(label)) for label in given], dtype=object)
-    if not looks.is_unique:
-        twins = np.flatnonzero(looks.duplicated(keep=False))
-        twins = given[twins[np.argsort(looks[twins], kind="stable")[:6]]]
+    given = labels.tolist()
+    looks = [_look(str(label)) for label in given]
+    if len(distinct := set(looks)) < len(looks):
+        counts = Counter(looks)
+        twins = sorted((look, j) for j, look in enumerate(looks) if counts[look] > 1)[:6]
         warn(
             f"{name!r} has labels that look alike but are taken as different: "
-            f"{', '.join(map(ascii, twins))}. They differ only in case, spaces, zeros, type or "
-            "encoding. If they are the same, make them so, as with .astype(int) or "
-            ".str.normalize('NFKC').str.strip().str.lower()."
+            f"{', '.join(ascii(given[j]) for _, j in twins)}. If they are the same, make them so, "
+            "as with .astype(int) or .str.normalize('NFKC').str.strip(' .').str.lower()."
         )
-    if len(blanks := given[looks.isin(_MISSING)]):
+    if distinct & _MISSING:
+        blanks = [label for label, look in zip(given, looks) if look in _MISSING]
         warn(
             f"{name!r} has the label {listing(blanks)}, which is taken as a label like any other. "
             "If it means missing, replace it with NaN (na_values= in pd.read_csv)."
@@ -111,9 +112,10 @@ def check_labels(name: str, labels: pd.Index) -> None:
 
 def _look(label: str) -> str:
     """What a reader sees in a label: "07", 7 and 7.0 are one, as are two encodings of "ü"."""
-    if not label.isascii():
+    if not (label.isascii() and label.isprintable()):
         label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label)).translate(_PLAIN_MARKS)
     label = " ".join(label.split()).casefold()
+    label = label.rstrip(".,;") or label
     whole = label[:1].isdigit() and _WHOLE.fullmatch(label)
     return whole[1] if whole else label
 

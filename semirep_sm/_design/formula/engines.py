@@ -1,6 +1,7 @@
 """Terms as columns of numbers. formulaic or patsy reads the terms, and codes their factors."""
 
 import itertools
+import keyword
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from .factors import Factor
 from .namespace import Namespace
 
 _FEWER = "Merge levels or drop terms; the clusters themselves belong in groups=."
+_SYNTAX = "this is not Python. Put a name such as `class` or `my column` in backticks."
 #: Each factor's values, by its text.
 Values = dict[str, Any]
 #: The matrix ``(rows, columns)``, its columns' names, and each term's place among them.
@@ -47,14 +49,19 @@ class Terms(ABC):
         self.variables = list(dict.fromkeys(name.text for name in scope.variables(text)))
 
         def spell(name: syntax.Name) -> str | None:
-            awkward = name.quoted or "." in name.text
-            is_column = awkward and not name.called and name.text in self.variables
-            return self.quote(name.text) if is_column else None
+            column = scope.column(name)
+            if column is None or not (name.quoted or "." in column.text):
+                return None
+            if keyword.iskeyword(name.text) and not name.bare:
+                return Patsy.quote(name.text)  # formulaic would drop the backticks
+            return self.quote(column.text) + name.text.removeprefix(column.text)
 
         with self._translated():
             texts = self._parse(syntax.rename(text, spell))
             self._factors = {t: Factor(t, scope, t in self.variables) for t in texts}
             values = self._values(frame)
+            if np.any(np.asarray(values.get("Intercept", 1)) != 1):
+                raise InputError("A covariate cannot be called 'Intercept'. Rename the column.")
             self._check_width(values, len(frame))
             matrix, names, self.slices = self._learn(values, len(frame))
         self.names = tuple(label or name for name in names)
@@ -131,7 +138,7 @@ class Terms(ABC):
         except (SemirepError, MemoryError):
             raise
         except Exception as error:  # a formula runs arbitrary code
-            detail = error.msg if isinstance(error, SyntaxError) else error
+            detail = _SYNTAX if isinstance(error, SyntaxError) else error
             raise InputError(f"The terms {self.text!r} cannot be evaluated: {detail}") from error
 
     def _checked(self, matrix: Any, frame: pd.DataFrame) -> Array:
@@ -293,7 +300,15 @@ class Expression:
         self.text, self.column = text, plain_column(text, scope)
         self.variables = [name.text for name in scope.variables(text)]
         if self.column is None:
-            self._terms = scope.engine(f"0 + I(1.0 * ({text}))", frame, scope, label=text)
+            try:
+                self._terms = scope.engine(f"0 + I(1.0 * ({text}))", frame, scope, label=text)
+            except InputError as error:
+                if isinstance(error.__cause__, TypeError) and _gives_labels(text, frame, scope):
+                    raise InputError(
+                        f"{text} gives labels, which may stand here only as a column. Add them to "
+                        "the data first."
+                    ) from None
+                raise
             self._learnt = frame, self._terms.learnt_matrix()
             if len(self._learnt[1]) != 1:
                 raise InputError(f"{text} must give one number for each row.")
@@ -308,6 +323,13 @@ class Expression:
             raise InputError(
                 f"{self.text} must be numeric here, but holds labels such as {column.iloc[0]!r}."
             ) from None
+
+
+def _gives_labels(text: str, frame: pd.DataFrame, scope: Scope) -> bool:
+    try:
+        return isinstance(Factor(text, scope).values(frame), pd.Categorical)
+    except Exception:  # the caller has the better message
+        return False
 
 
 def plain_column(text: str, scope: Scope) -> str | None:

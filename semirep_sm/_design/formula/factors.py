@@ -39,6 +39,7 @@ class Factor:
         if is_column:
             return
         source = syntax.rename(text, lambda name: self._number(name, scope))
+        self._only_c = source == f"C({COLUMN}0)"
         self._code = code = translate(source, _pandas_names(scope))
         self._objects = {key: scope.lookup(*name) for key, name in code.objects.items()}
         functions = {name: self._objects[key] for key, (name, _) in code.objects.items()}
@@ -65,6 +66,8 @@ class Factor:
             if isinstance(column.dtype, pd.CategoricalDtype):
                 return column.array
             return column.to_numpy(dtype=bool if column.dtype == bool else float)
+        if self._only_c and isinstance((column := frame[self.variables[0]]).array, pd.Categorical):
+            return column.array
         errors = []
         for form in self._forms:
             try:
@@ -92,7 +95,7 @@ class Factor:
 
     def _run(self, frame: pd.DataFrame, form: str) -> Any:
         assert self._code is not None
-        run = _Run(self.text, frame, self.variables, self._learnt, self._rules)
+        run = _Run(self.text, frame, self.variables, self._learnt, self._rules, self.rowwise)
         names = {CALL: lambda site, *args, **kwargs: self._call(run, site, *args, **kwargs)}
         for key, (number, *wanted) in self._code.columns.items():
             names[key] = self._column(self.variables[number], frame, form, *wanted)
@@ -116,6 +119,7 @@ class Factor:
     def _call(self, run: "_Run", site: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         assert self._code is not None
         if self._code.calls[site] == "C" and args:
+            args = (_as_array(args[0]), *args[1:])
             coded = run.categories(site, args[0], site in self._code.on_column)
             if len(args) == 1 and not kwargs and isinstance(coded, pd.Categorical):
                 return coded
@@ -142,7 +146,7 @@ class _Run:
     variables: list[str]
     learnt: dict[int, Any]
     rules: int
-    invalid: bool = False  #: whether arithmetic made a NaN, which is an error and not a gap
+    invalid: bool  #: whether any NaN comes from arithmetic, and so is an error and not a gap
     coded: pd.Categorical | None = None  #: what ``C()`` last gave
 
     def note_invalid(self, *_: Any) -> None:
@@ -155,7 +159,7 @@ class _Run:
 
     def finish(self, result: Any, learn: bool = True) -> Any:
         """Labels as a Categorical and the rest as an array, with times in days."""
-        result = np.asarray(result) if isinstance(result, list) else result
+        result = _as_array(result)
         if not self._one_column(result):
             return result
         if isinstance(result.dtype, np.dtype) and result.dtype.kind in "biuf":
@@ -209,6 +213,12 @@ def fallible(names: list[syntax.Name], scope: Namespace) -> list[Factor]:
         with suppress(InputError, SyntaxError):  # reported when the terms are built
             factors.append(Factor(text[1:-1] if text.startswith("{") else text, scope))
     return [factor for factor in factors if not factor.rowwise]
+
+
+def _as_array(values: Any) -> Any:
+    if not isinstance(values, list):
+        return values
+    return np.asarray(values) if np.ndim(values) > 1 else pd.Series(values)
 
 
 def _check_levels(text: str, values: pd.Categorical, levels: Any) -> None:

@@ -86,7 +86,10 @@ class Namespace:
             self.captured[root] = value
             self._follow_contrast(value, parts[1:])
         elif name.called and root not in self._standard:
-            known = [*_OURS, *_FUNCTIONS[self.engine_name], "s", "offset"]
+            if len(parts) > 1 and hasattr(pd.Series, parts[-1]):  # a method of a misspelt column
+                error = missing_column(".".join(parts[:-1]), self.data, "The formula uses")
+                raise InputError(f"{error} If {root} is a module, import it first.")
+            known = dict.fromkeys([*_OURS, *_FUNCTIONS[self.engine_name], "s", "offset"])
             raise InputError(
                 f"The formula calls {name.text}(), which is not defined here. Define or "
                 f"import it first. {suggest(name.text, known)}"

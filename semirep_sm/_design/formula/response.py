@@ -84,7 +84,7 @@ def _evaluate(text: str, frame: pd.DataFrame, scope: Scope) -> Array:
     present = np.ones(len(frame), dtype=bool)
     for name in scope.variables(text):
         if scope.rules == 1 or not name.keeps_missing:
-            present &= frame[name.text].notna().to_numpy()
+            present &= ~pd.isna(frame[name.text].array)
     try:
         return _on_rows(text, frame, scope, present)
     except Undefined as gaps:
