@@ -240,8 +240,11 @@ class Design:
     def show_z(self, j: int, z: Array) -> Any:
         return self._z_column(j).display(z)
 
-    def changed(self, values: Mapping[str, Any]) -> Rows:
-        """The population with some columns replaced, and whatever depends on them recomputed."""
+    def changed(self, values: Mapping[str, Any], spread: bool = True) -> Rows:
+        """The population with some columns replaced, and whatever depends on them recomputed.
+
+        Without ``spread`` the columns of ``scale_formula`` stay, as no mean depends on them.
+        """
         rows, frame, pick = self.population, self.table.frame.copy(deep=False), self.sort
         if not values:
             return rows
@@ -265,7 +268,7 @@ class Design:
             by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
             offset=pick(self._offset(frame)) if moves_offset else rows.offset,
             re_exog=matrix(self.re_terms, rows.re_exog),
-            scale_exog=matrix(self.scale_terms, rows.scale_exog),
+            scale_exog=matrix(self.scale_terms if spread else None, rows.scale_exog),
         )
 
     def new_rows(self, data: pd.DataFrame, **given: Any) -> tuple[Rows, Array]:

@@ -123,7 +123,7 @@ class Settings:
         values = rows.frame[variable].to_numpy(dtype=float)
         step = 1e-4 * (design.table.frame[variable].to_numpy(dtype=float).std() or 1.0)
         try:
-            design.changed({**chosen, variable: values - 100 * step})
+            design.changed({**chosen, variable: values - 100 * step}, spread=False)
         except InputError:
             # A term such as log(x) ends just below the data, and bends sharply there.
             if not values.min() > 1e-4 * step:
@@ -132,7 +132,10 @@ class Settings:
                     f"slope there. {contrast}"
                 ) from None
             step = min(step, values.min() / 100)
-        up, down = (design.changed({**chosen, variable: values + move}) for move in (step, -step))
+        up, down = (
+            design.changed({**chosen, variable: values + move}, spread=False)
+            for move in (step, -step)
+        )
         for high, low, usual in zip(*map(_inputs, (up, down, design.population))):
             if np.abs(high - low).max() > 0.2 * np.ptp(usual) > 0:
                 raise InputError(
@@ -142,9 +145,9 @@ class Settings:
 
 
 def _inputs(rows: Rows) -> list[Array]:
-    """Every column that the predictor, the random effects and the scale are computed from."""
-    more = [c for part in (rows.re_exog, rows.scale_exog) if part is not None for c in part]
-    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *more) if c is not None]
+    """Every column that the predictor and the random effects are computed from."""
+    effects = () if rows.re_exog is None else rows.re_exog
+    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *effects) if c is not None]
 
 
 class Subgroups:

@@ -74,3 +74,8 @@ def test_informative_cluster_size_names_the_same_remedy():
     data = data.assign(y=data["y"] + 0.5 * size)[data["visit"] < size]
     res = srm.gls("y ~ x + s(z) + arm", data, groups="id").fit()
     assert holds(follow(res, fn.mean(), "Cluster size is informative"), data["y"].mean())
+
+
+def test_a_slope_ignores_the_steps_of_a_scale_formula():
+    res = srm.gls("y ~ x + visit", trial(3), groups="id", scale_formula="C(visit)").fit()
+    assert np.allclose(res.summary_functional(fn.slope("visit")).estimate, res.params["visit"])
