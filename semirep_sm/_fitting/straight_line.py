@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError
+from .._likelihoods.culprits import reachable_ends, which_rows
 from .._likelihoods.families import Family
 from .._likelihoods.fixed_effects import with_effects, within
 from .._numeric import Array, inverse, row_blocks
@@ -68,6 +69,9 @@ class StraightLine:
                 " A smooth includes the straight line; for an interaction write s(z, by=x)."
                 * any(n in self._smooths for n in names)
             )
+            hint += " If they are powers of a variable far from zero, centre it." * any(
+                "**" in name for name in names
+            )
             raise InputError(
                 f"These terms are aliased, each a linear combination of the others: "
                 f"{', '.join(names)}.{hint} Remove one of them."
@@ -121,14 +125,28 @@ class StraightLine:
 
     def _check_separation(self, family: Family, eta: Array, step: Array, rounds: int) -> None:
         """Under separation the steps never shrink, while some means run to an end of the range."""
-        mean, (low, high) = family.mean(eta), family.mean_range
-        if rounds == 25 and np.any((mean < low + 1e-7) | (mean > high - 1e-7)):
-            names = self._involved(step * np.sqrt(np.diag(self.gram)))
+        if rounds < 25:
+            return
+        mean, ends = family.mean(eta), set(family.mean_range) - set(reachable_ends(family))
+        extreme = np.any([np.abs(mean - end) < 1e-7 for end in ends], axis=0)
+        if not extreme.any():
+            return
+        names = [n for n in self._involved(step * np.sqrt(np.diag(self.gram))) if n != "Intercept"]
+        # Where the reference level is at fault, the infinite coefficients are those of the others.
+        terms = dict.fromkeys(name.split("[")[0] if len(names) > 3 else name for name in names)
+        finding = f"Separation: {', '.join(terms)} predicts some responses perfectly"
+        if not (where := which_rows(self.rows, extreme, names)):
             raise InputError(
-                f"Separation: {', '.join(n for n in names if n != 'Intercept')} predicts some "
-                "responses perfectly, so a coefficient is infinite. Remove the term, or merge "
-                "its levels."
+                f"{finding}, so a coefficient is infinite. Remove the term, or merge its levels."
             )
+        values = " or always ".join(f"{y:g}" for y in np.unique(self.rows.y[extreme]))
+        many_units = family.name == "Poisson" and len(self.names) > 10
+        raise InputError(
+            f"{finding}. They are always {values} in {extreme.sum()} rows{where}. Drop those rows, "
+            "which say nothing about the other terms, or merge levels."
+            + " Fixed effects written as 'y ~ x | id' drop such units themselves."
+            * many_units
+        )
 
     def leverage(self) -> Array:
         """The trace of each cluster's block of the least-squares hat matrix."""

@@ -9,6 +9,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from .. import _limits
+from .._errors import InputError, warn
 from .._numeric import Array, inverse, positive_definite
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
@@ -39,7 +40,11 @@ class Gaussian(Contract):
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
         prepared = copy.copy(self)
-        prepared.structure = self.structure.prepare(population)
+        structure = self.structure
+        if isinstance(structure, Correlation) and _repeats_responses(population):
+            # The correlation is 1, and a bound short of it gives the fit to the distinct responses.
+            structure = structure.as_released()
+        prepared.structure = structure.prepare(population)
         return prepared
 
     def _params(self, aux: Array) -> Array:
@@ -61,7 +66,7 @@ class Gaussian(Contract):
         def profiled(logdet: float, quadratic: float) -> float:
             return logdet + n_rows * np.log(quadratic)
 
-        for _ in range(100):
+        for iteration in range(100):
             if _NEAR < gain < np.inf:
                 # Far from the maximum many steps overshoot, and derivatives cost more than values.
                 total = structure.total_deviance(rows, resid)
@@ -79,6 +84,8 @@ class Gaussian(Contract):
                 step, gain = step / 2, 2 * _NEAR
                 continue
             free, lowest, log_scale = free + step, deviance, np.log(quadratic / n_rows)
+            if iteration % 4 == 3 and structure.boundary(rows, structure.constrain(free)):
+                break
             d_logdet, d_log = gradient[:, 0], gradient[:, 1] / quadratic
             curvature = hessian[..., 1] / quadratic - np.outer(d_log, d_log)
             curvature = positive_definite(hessian[..., 0] + n_rows * curvature)
@@ -134,6 +141,26 @@ class Gaussian(Contract):
     def notes(self, aux: Array) -> list[str]:
         return self.structure.notes(self._params(aux))
 
+    def boundary(self, rows: Rows, eta: Array, aux: Array) -> str | None:
+        return self.structure.boundary(rows, self._params(aux))
+
+    def regularised(self) -> Self | None:
+        if (structure := self.structure.regularised()) is None:
+            return None
+        regularised = copy.copy(self)
+        regularised.structure, regularised.is_regularised = structure, True
+        return regularised
+
+    def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
+        if caution := self.structure.caution(rows):
+            warn(caution)
+        if not self.independent and _repeats_responses(rows):
+            group = "cluster" if rows.subgroups is None else "subgroup"
+            warn(
+                f"The response never varies within a {group}, so its correlation is at the limit "
+                f"and the log-likelihood means nothing. Keep one row for each {group}."
+            )
+
     def marginal_aux(self, aux: Array) -> range:
         return range(1 + self.structure.n_marginal(len(aux) - 1))
 
@@ -169,6 +196,15 @@ class Gaussian(Contract):
         return super().random_effects(rows, eta, aux)
 
 
+def _repeats_responses(rows: Rows) -> bool:
+    """Whether the innermost groups have several responses, and each has but one value."""
+    seen = ~np.isnan(rows.y)
+    together = np.diff(rows.clusters.codes[seen]) == 0
+    if rows.subgroups is not None:
+        together &= np.diff(rows.subgroups[seen]) == 0
+    return bool(together.any() and not np.diff(rows.y[seen])[together].any())
+
+
 @cache
 def _uniform_points(dimension: int) -> Array:
     return qmc.Sobol(dimension, scramble=False).random_base2(8) + 2.0**-9
@@ -179,7 +215,13 @@ def _orthant(limits: Array, covariance: Array) -> Array:
 
     The points are fixed, which keeps the result smooth in the limits and the covariance.
     """
-    root, points = np.linalg.cholesky(covariance), _uniform_points(limits.shape[1])
+    try:
+        root, points = np.linalg.cholesky(covariance), _uniform_points(limits.shape[1])
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The fitted correlation is too nearly singular for a joint probability. Fit again "
+            "with cov_struct='exchangeable' or 'ar1'."
+        ) from None
     draws = np.zeros((*limits.shape, len(points)))
     chance = np.ones((len(limits), len(points)))
     for j in range(limits.shape[1]):

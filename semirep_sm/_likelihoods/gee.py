@@ -13,6 +13,7 @@ from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
 from .correlations.correlation import Correlation
 from .correlations.independence import Independence
+from .culprits import mean_at_limit
 from .distributions import Distribution
 from .families import Family
 from .scale import ScaleModel
@@ -141,6 +142,13 @@ class GEE(Contract):
     def notes(self, aux: Array) -> list[str]:
         return self.spread.notes() + self.correlation.notes(aux[self._rho])
 
+    def boundary(self, rows: Rows, eta: Array, aux: Array) -> str | None:
+        return mean_at_limit(self.family, rows, eta) or self.spread.boundary(rows, aux[self._coef])
+
+    def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
+        if caution := self.correlation.caution(rows):
+            warn(caution)
+
     def marginal_aux(self, aux: Array) -> range:
         return range(0 if self.binary else self._rho.start)
 
@@ -150,7 +158,7 @@ class GEE(Contract):
         return law
 
     def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
-        if self.binary or not self.family.fixed_scale:
+        if self.binary or not self.family.fixed_scale or self.family.own_variance is not None:
             return
         name = self.family.name
         richer = "Binomial" if name == "Binomial" else "NegativeBinomial"

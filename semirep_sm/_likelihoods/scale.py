@@ -9,6 +9,10 @@ from .. import _limits
 from .._errors import InputError, listing
 from .._numeric import Array, inverse
 from .._rows import Rows
+from .culprits import which_rows
+
+#: An SD below this share of the large ones is taken to be zero.
+_LEAST_SD = 1e-6
 
 
 class ScaleModel:
@@ -100,6 +104,20 @@ class ScaleModel:
         ratio = resid**2 * (weights.sum() / (weights @ resid**2))
         scores = rows.clusters.sum(design * (ratio - 1))
         return inverse(design * (weights * ratio) @ design.T) @ scores
+
+    def boundary(self, rows: Rows, coef: Array) -> str | None:
+        """Where a few rows have a variance of their own, the mean can pass through them."""
+        if not self.names:
+            return None
+        log_sd = coef @ self.columns(rows)
+        vanishing = log_sd < np.quantile(log_sd, 0.9) + np.log(_LEAST_SD)
+        if not vanishing.any():
+            return None
+        return (
+            f"scale_formula gives {vanishing.sum()} rows no variance at all, since the terms fit "
+            f"them exactly{which_rows(rows, vanishing, self.names)}. Merge levels of "
+            "scale_formula, or drop those rows."
+        )
 
     def report(self, coef: Array, scale: float) -> dict[str, float]:
         """The SD where each column is as near zero as the data come, and what multiplies it."""

@@ -58,6 +58,20 @@ class Scaled(Structure):
     def notes(self, params: Array) -> list[str]:
         return self.model.notes() + self.inner.notes(self._split(params)[1])
 
+    def boundary(self, rows: Rows, params: Array) -> str | None:
+        coef, rest = self._split(params)
+        # Beside random effects an error's variance may be zero, and the likelihood stay bounded.
+        if rows.re_exog is not None and np.min(self.variance(rows, params)) > 1e-9:
+            return self.inner.boundary(rows, rest)
+        return self.model.boundary(rows, coef) or self.inner.boundary(rows, rest)
+
+    def caution(self, rows: Rows) -> str | None:
+        return self.inner.caution(rows)
+
+    def regularised(self) -> Self | None:
+        inner = self.inner.regularised()
+        return None if inner is None else type(self)(inner, self.model)
+
     def n_marginal(self, n_params: int) -> int:
         return len(self.model) + self.inner.n_marginal(n_params - len(self.model))
 
@@ -77,18 +91,27 @@ class Scaled(Structure):
 
         return at
 
+    def total_deviance(self, rows: Rows, resid: Array) -> Deviance:
+        def at(params: Array) -> Array:
+            scaled, sd, rest = self._standardised(rows, params)
+            total = self.inner.total_deviance(scaled, resid / sd)(rest)
+            return total + np.array([2 * rows.total(np.log(sd)), 0])
+
+        return at
+
     def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
         """The scale model's rows of the Hessian are differences of `gradients`."""
         k, weights = len(self.model), rows.cluster_weights
 
         def at(free: Array) -> tuple[Array, ...]:
             scaled, sd, rest = self._standardised(rows, free)
-            value, _, inner = self.inner.derivatives(scaled, resid / sd)(rest)
+            value, slopes, inner = self.inner.derivatives(scaled, resid / sd)(rest)
             gradient = self.gradients(rows, resid, free) @ weights
             hessian = np.empty((len(free), len(free), 2))
             for j, move in enumerate(_STEP * np.eye(k, len(free))):
                 hessian[j] = (self.gradients(rows, resid, free + move) @ weights - gradient) / _STEP
             hessian[k:, :k], hessian[k:, k:] = hessian[:k, k:].swapaxes(0, 1), inner
+            gradient[k:] = slopes  # with any penalty, which belongs to no cluster
             value = value + np.array([2 * rows.total(np.log(sd)), 0])
             return value, gradient, (hessian + hessian.swapaxes(0, 1)) / 2
 

@@ -15,6 +15,11 @@ from .information import Information
 Deviance = Callable[[Array], Array]
 _STEP = 1e-4
 _BLOCK_VALUES = 2_000_000
+NO_ERROR_LEFT = (
+    "Within clusters the model fits the responses exactly, or to the last digits that can be "
+    "computed, so the errors' variance is estimated at zero. Use fewer terms, or srm.gee with "
+    "cov_struct='independence'."
+)
 
 
 class Structure(ABC):
@@ -42,11 +47,26 @@ class Structure(ABC):
         """A step from ``free``, in units over which the deviance is nearly quadratic."""
         return float(np.abs(step).max(initial=0))
 
+    def difference_steps(self, free: Array) -> Array:
+        return np.full(len(free), _STEP)
+
     @abstractmethod
     def report(self, params: Array, scale: float) -> dict[str, float]: ...
 
     def notes(self, params: Array) -> list[str]:
         return []
+
+    def boundary(self, rows: Rows, params: Array) -> str | None:
+        """Why these parameters are no usable solution, and what to do; None if they are one."""
+        return NO_ERROR_LEFT if np.max(self.variance(rows, params)) > 1e14 else None
+
+    def caution(self, rows: Rows) -> str | None:
+        """A warning, if these rows are too few for the structure."""
+        return None
+
+    def regularised(self) -> Self | None:
+        """A version whose estimate cannot reach the boundary, if there is one."""
+        return None
 
     def n_marginal(self, n_params: int) -> int:
         """How many parameters, from the first on, the variance of one response depends on."""
@@ -73,13 +93,15 @@ class Structure(ABC):
         """From ``free`` to the total deviance, its gradient and its Hessian."""
         total = self.total_deviance(rows, resid)
         return lambda free: differences(
-            lambda move: total(self.constrain(free + move)), np.full(len(free), _STEP)
+            lambda move: total(self.constrain(free + move)), self.difference_steps(free)
         )
 
     def gradients(self, rows: Rows, resid: Array, free: Array) -> Array:
         """The gradient of each cluster's deviance, ``(q, 2, clusters)``."""
         deviance = self.deviance(rows, resid)
-        slopes = jacobian(lambda at: deviance(self.constrain(at)), free, _STEP)
+        slopes = jacobian(
+            lambda at: deviance(self.constrain(at)), free, self.difference_steps(free)
+        )
         return slopes.T.reshape(len(free), 2, rows.clusters.n)
 
     def error_slopes(self, rows: Rows, resid: Array, params: Array) -> Array | None:

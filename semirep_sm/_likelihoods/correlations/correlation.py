@@ -1,13 +1,15 @@
 """What every correlation structure offers, and the moment estimator that they share."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from ..._numeric import Array
 from ..._rows import Clusters, Rows
-from ..structure import Structure
+from ..structure import NO_ERROR_LEFT, Structure
 
 
 class Correlation(Structure):
@@ -15,6 +17,22 @@ class Correlation(Structure):
 
     #: The constructor's argument that the structure cannot do without.
     needs: str | None = None
+    #: The likelihood's bound on a correlation; that of format version 1 was ``1 − released_gap``.
+    highest, released_gap = 1 - 1e-13, 1e-6
+
+    def as_released(self) -> Self:
+        """The same structure, with free parameters that mean what they do in a version 1 file."""
+        released = copy.copy(self)
+        released.highest = 1 - self.released_gap
+        return released
+
+    def boundary(self, rows: Rows, params: Array) -> str | None:
+        return NO_ERROR_LEFT if abs(params.sum()) > 1 - 1e-11 else None
+
+    def difference_steps(self, free: Array) -> Array:
+        """Longer near a correlation of 1, where rounding takes the digits of ``1 − ρ``."""
+        room = max(abs(1 - abs(self.constrain(free).sum())), 1e-13)
+        return np.maximum(super().difference_steps(free), (1e-16 / room) ** (1 / 3))
 
     @abstractmethod
     def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:

@@ -15,12 +15,18 @@ from ..information import Information
 from ..structure import Deviance, regression
 from .correlation import Correlation
 
+#: The least eigenvalue of a correlation matrix that is taken to be regular.
+_SINGULAR = 1e-6
+#: With fewer clusters at one time than this for each time, robust intervals cover too little.
+_CLUSTERS_PER_TIME = 3
+
 
 class Unstructured(Correlation):
     """A correlation of its own for each pair of times."""
 
     name = "unstructured"
     needs = "time"
+    shrunk = False
     times: Array
     labels: list[str]
     pairs: tuple[Array, ...]
@@ -92,6 +98,47 @@ class Unstructured(Correlation):
         labels = self.labels
         return {f"rho[{labels[s]},{labels[t]}]": rho for s, t, rho in zip(*self.pairs, params)}
 
+    def boundary(self, rows: Rows, params: Array) -> str | None:
+        values, vectors = np.linalg.eigh(self._matrix(params))
+        if values[0] > _SINGULAR:
+            return None
+        tied = np.flatnonzero(np.abs(vectors[:, 0]) > 0.02)
+        return (
+            "The unstructured correlation is singular: the model fits the response at one of the "
+            f"times {', '.join(self.labels[t] for t in tied)} exactly from those at the others. "
+            "Use cov_struct='exchangeable' or 'ar1'."
+        )
+
+    def regularised(self) -> Self | None:
+        """With few clusters at some times, the likelihood grows without bound as R nears singular.
+
+        One imaginary cluster, with uncorrelated rows at all the times, bounds it.
+        """
+        if self.shrunk:
+            return None
+        regularised = copy.copy(self)
+        regularised.shrunk = True
+        return regularised
+
+    def notes(self, params: Array) -> list[str]:
+        return [
+            "Maximum likelihood gave a singular correlation matrix, or none. This one is shrunk "
+            "towards independence by one imaginary cluster with uncorrelated rows."
+        ] * self.shrunk
+
+    def caution(self, rows: Rows) -> str | None:
+        counts, size = np.bincount(self._layout(rows)[0]), len(self.times)
+        needed = _CLUSTERS_PER_TIME * size
+        sparse_times = np.flatnonzero((counts > 0) & (counts < needed))
+        if size < 3 or not len(sparse_times):
+            return None
+        return (
+            f"An unstructured correlation over {size} times needs about {needed} "
+            f"clusters at each, and time {self.labels[sparse_times[0]]} has "
+            f"{counts[sparse_times[0]]}. Its noise is left out of the standard errors, which may "
+            "be far too small. Use cov_struct='exchangeable' or 'ar1'."
+        )
+
     def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
         return self._repaired(function(params))
 
@@ -111,6 +158,16 @@ class Unstructured(Correlation):
             return np.stack([logdets[which], (table * self._solve(rows, inverses, table)).sum(1)])
 
         return at
+
+    def total_deviance(self, rows: Rows, resid: Array) -> Deviance:
+        """The imaginary cluster adds ``log|R| + tr R⁻¹``."""
+        total = super().total_deviance(rows, resid)
+
+        def shrunk(params: Array) -> Array:
+            values = np.linalg.eigvalsh(self._matrix(params))
+            return total(params) + np.array([np.sum(np.log(values) + 1 / values), 0])
+
+        return shrunk if self.shrunk else total
 
     def derivatives(self, rows: Rows, resid: Array) -> Callable[[Array], tuple[Array, ...]]:
         """In closed form: there are too many parameters for differences."""
@@ -132,6 +189,10 @@ class Unstructured(Correlation):
             pooled = inverses * counts[:, None, None]
             gradient = [2 * pooled.sum(0)[s, t], -2 * outer.sum(0)[s, t]]
             hessian = [-traces(pooled, inverses), 2 * traces(inverses, outer)]
+            if self.shrunk and np.isfinite(inverses).all():
+                whole = np.linalg.inv(self._matrix(free))[None]
+                gradient[0] += 2 * (whole - whole @ whole)[0, s, t]
+                hessian[0] += traces(whole, 2 * whole @ whole - whole)
             return total(free), np.stack(gradient, axis=1), np.stack(hessian, axis=2)
 
         return at

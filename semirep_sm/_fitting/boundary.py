@@ -1,0 +1,98 @@
+"""The check at the end of every fit: is this an interior solution, with a usable covariance?
+
+A likelihood names its own boundaries through `Contract.boundary`. The solver stops at one and
+reports no convergence, so a bootstrap counts such a replicate as failed.
+"""
+
+import numpy as np
+
+from .._errors import ConvergenceWarning, InputError, listing, warn
+from .._numeric import Array, matrix_root
+from .fit import Fit
+
+#: Warn if estimating the weights adds more than this share to a coefficient's variance.
+_UNSTEADY = 0.3
+#: Warn if a scale model's residuals average more than this many SDs.
+_ADRIFT = 0.3
+
+
+def check_solution(fit: Fit) -> None:
+    """Refuse a fit on a boundary; warn of one that failed, or whose errors are in doubt."""
+    likelihood, point = fit.likelihood, fit.point
+    if not fit.converged:
+        with np.errstate(all="ignore"):
+            reason = likelihood.boundary(fit.rows, point.eta, point.aux)
+        if reason is not None:
+            raise InputError(reason)
+        remedies = ["a wider bandwidth"] * bool(fit.bandwidths) + ["fewer terms"]
+        if not likelihood.independent and likelihood.orthogonal:
+            remedies.insert(0, "a simpler correlation, such as srm.gee's 'independence'")
+        how = f": it diverged or circled, and was stopped after {fit.iterations} iterations"
+        if fit.iterations == fit.options.maxiter:
+            how, remedies = f" in {fit.iterations} iterations", [*remedies, "a larger maxiter"]
+        warn(
+            f"The fit did not converge{how}; do not rely on it. Try {', or '.join(remedies)}.",
+            ConvergenceWarning,
+        )
+        return
+    likelihood.check_fit(fit.rows, fit.eta, fit.aux)
+    if likelihood.orthogonal:
+        _check_level(fit)
+        _check_weights(fit)
+
+
+def _check_level(fit: Fit) -> None:
+    """A scale model can take a misfit of the mean for spread; see `drift`."""
+    rows = fit.rows
+    if rows.scale_exog is None:
+        return
+    law, weights = fit.likelihood.marginal(rows, fit.eta, fit.aux), rows.row_weights
+    resid, weights = (rows.y - law.mean()) / np.sqrt(law.var()), weights / weights.sum()
+    gap = weights @ resid
+    error = np.linalg.norm(rows.independent.sum(rows.clusters.sum(weights * (resid - gap))))
+    if abs(gap) > max(_ADRIFT, 3 * error):
+        warn(
+            f"The fitted means lie {abs(gap):.2f} SDs {'below' if gap > 0 else 'above'} the "
+            "responses on average: scale_formula may be taking a misfit of the mean for spread. "
+            "Make the mean more flexible, as with s(time) and a chosen bandwidth, or use "
+            "cov_struct='independence'. plot_diagnostics('trend') shows where it misses."
+        )
+
+
+def _check_weights(fit: Fit) -> None:
+    """Many parameters of the covariance make its weights noisy, which no standard error counts."""
+    layout, n_units = fit.basis.layout, fit.rows.independent.n
+    columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
+    count = len(fit.aux) - 1
+    scaled = fit.rows.scale_exog is not None
+    if not columns or count < max(1 if scaled else 3, n_units / 50):
+        return
+    # Random effects have few parameters, each informed by every cluster.
+    if fit.rows.re_exog is not None and not scaled:
+        return
+    share = added_variance(fit, fit.basis.to_params[columns])
+    if (unsteady := share > _UNSTEADY).any():
+        # The estimated variance falls short by about as much as the true one gains.
+        shortfall = 1 - (1 + 2 * share[unsteady].max()) ** -0.5
+        warn(
+            f"The data say little about the {count + 1} parameters of the covariance, and the "
+            f"standard errors of {listing(np.array(layout.columns)[columns][unsteady], 3)} leave "
+            f"that out: they may be {shortfall:.0%} too small. Use a simpler "
+            f"{'scale_formula or ' * scaled}cov_struct, such as 'exchangeable' or 'ar1'."
+        )
+
+
+@np.errstate(all="ignore")
+def added_variance(fit: Fit, gradient: Array) -> Array:
+    """Kackar and Harville's ``(∂β/∂γ) cov(γ) (∂β/∂γ)ᵀ``, over the variance that takes γ as known.
+
+    One value for each row of the ``(k, coefficients)`` gradient.
+    """
+    point, size, step = fit.point, len(fit.coef), 1e-3
+    loadings, bread = gradient @ fit.bread[:size, :size], fit.bread[size:, size:]
+    root = matrix_root(bread @ fit.expected_meat[size:, size:] @ bread.T)
+    moved = [fit.problem.at(point.coef, point.aux + step * move, update=False) for move in root]
+    slopes = np.array([other.score - point.score for other in moved]) @ loadings.T / step
+    known = np.sum(loadings @ point.information * loadings, axis=1)
+    dispersion = np.exp(point.aux[0]) / fit.likelihood.scale(point.aux)
+    return np.nan_to_num(np.sum(slopes**2, axis=0) / (known * dispersion), nan=np.inf)
