@@ -26,6 +26,7 @@ from ._errors import (
     warn,
 )
 from ._estimators.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
+from ._fitting.boundary import check_solution
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
@@ -37,7 +38,7 @@ from ._likelihoods.mixed.choice import check_replication
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.results import SemiparametricResults
-from ._results.state import FitState, warn_unless_converged
+from ._results.state import FitState
 from ._smoothing.by_name import SMOOTHERS
 
 _FEW_CLUSTERS = 20
@@ -234,10 +235,11 @@ class SemiparametricModel:
         likelihood = self._likelihood
         with likelihood.progress("Fitting"):
             fit, searches = estimate(likelihood, design.observed, design.layout, options, given)
-            fit.likelihood.check_fit(fit.rows, fit.eta, fit.aux)
-        warn_unless_converged(fit, "fit")
+            check_solution(fit)
         results = SemiparametricResults(self, FitState(fit, searches))
         _warn_if_fragile(inference := results._inference)
+        for note in results._lone_notes():
+            warn(note)
         if not allows_for_dropout(inference) and depends_on_last_response(design, inference):
             warn_of_dropout(design, "a GEE, or any fit under independence")
         return results

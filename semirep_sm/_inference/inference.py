@@ -10,6 +10,7 @@ from .._fitting.fit import Fit
 from .._numeric import Array, jacobian, matrix_root, standard_errors
 from .._threads import single_threaded
 from .degrees_of_freedom import NOTABLE_LEVERAGE, EffectiveClusters
+from .lone_units import LoneUnits
 from .sampling import SamplingDesign
 
 
@@ -57,7 +58,14 @@ class Inference:
         cov, size = (cov + cov.T) / 2, len(self.fit.coef)
         for block in (np.s_[:size, :size], np.s_[size:, size:]):
             cov[block] = self.sampling.made_positive(cov[block])
+        if self.lone_units is not None:
+            cov[:size, :size] += self.lone_units.covariance(self.fit)
         return cov
+
+    @cached_property
+    def lone_units(self) -> LoneUnits | None:
+        """What rests on one unit, and so is hidden from the sandwich."""
+        return LoneUnits.find(self.fit) if self.is_robust else None
 
     @property
     def coef_cov(self) -> Array:

@@ -108,6 +108,7 @@ class LikelihoodChoice:
             "kind": self.kind,
             "family": self.family and self.family.to_record(),
             "cov_struct": self.correlation and self.correlation.name,
+            "highest_correlation": self.correlation and self.correlation.highest,
             "n_quad": self.n_quad,
             "class": self.own and type(self.own).__name__,
         }
@@ -125,4 +126,6 @@ class LikelihoodChoice:
             return cls.of_user(own)
         family = record["family"] and Family.from_record(record["family"])
         correlation = record["cov_struct"] and read_correlation(record["cov_struct"])
+        if correlation and record.get("highest_correlation") != correlation.highest:
+            correlation = correlation.as_released()
         return cls(record["kind"], family, correlation, record["n_quad"])

@@ -126,6 +126,20 @@ class Contract(ABC):
         """What a reader should know about these estimates."""
         return []
 
+    def boundary(self, rows: Rows, eta: Array, aux: Array) -> str | None:
+        """Why this point is no usable solution, and what to do instead; None if it is one.
+
+        The solver asks as it goes, so the answer must be cheap.
+        """
+        return None
+
+    #: Whether this likelihood came from `regularised`.
+    is_regularised = False
+
+    def regularised(self) -> Self | None:
+        """A penalised version to fit instead, if this one's estimate is on a boundary."""
+        return None
+
     def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
         """Warn, at the end of a fit, of what only this likelihood can have got wrong."""
         return

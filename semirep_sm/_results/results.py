@@ -337,7 +337,7 @@ class SemiparametricResults(Summarising, Coefficients):
             notes.append(f"{design.response.name} is coded {', '.join(codes)}.")
         if design.response.event is not None:
             notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-        notes += [*effects.notes(design), *self._sampling_notes()]
+        notes += [*effects.notes(design), *self._sampling_notes(), *self._lone_notes()]
         if len(few := self._own_df[self._own_df < min(10, (self.df_resid_inference + 1) / 2)]):
             notes.append(
                 f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
@@ -346,6 +346,13 @@ class SemiparametricResults(Summarising, Coefficients):
         return build_report(
             self, facts, notes + likelihood.notes(fit.aux), check_fraction("alpha", alpha)
         )
+
+    def _lone_notes(self) -> Iterator[str]:
+        lone, design = self._inference.lone_units, self._design
+        if lone is not None and lone.terms:
+            own = design.grouped and not design.units
+            unit = "cluster" if design.grouped or design.units else "row"
+            yield lone.describe(unit, design.table.roles["groups"] if own else None)
 
     def _sampling_notes(self) -> Iterator[str]:
         design, sampling = self._design, self._inference.fitted_sampling
