@@ -254,7 +254,7 @@ class Mixture(Distribution):
         self._given, self._eta, self._sd, self._link = given, eta, sd, link
         self._centre = given(eta)
         self._largest_sd = float(np.max(sd))
-        self._steepness = self._largest_sd * link_sharpness
+        self._link_sharpness, self._steepness = link_sharpness, self._largest_sd * link_sharpness
         self.support, self.discrete = self._centre.support, self._centre.discrete
         self.homogeneous = self._centre.homogeneous and np.ndim(sd) == 0
 
@@ -287,7 +287,15 @@ class Mixture(Distribution):
             lambda part: part.var() + (part.mean() - self._mean) ** 2, self._steepness, 2
         )
 
-    def _threshold(self, c: Any, z: Array) -> Array | None:
+    def sharpness(self, c: Any) -> float:
+        """That of the conditional distribution, on the predictor's scale."""
+        return self._link_sharpness * self._centre.sharpness(c)
+
+    def steepness(self, c: Any) -> float:
+        """The same in units of the noise, with a margin."""
+        return max(1.2 * self._largest_sd * self.sharpness(c), self._steepness)
+
+    def threshold(self, c: Any, z: Array) -> Array | None:
         """T at normal scores z, where ``Y > c`` just when the predictor exceeds the random T."""
         with np.errstate(all="ignore"):
             mean = self._centre.mean_where(c, special.ndtr(z))
@@ -298,10 +306,9 @@ class Mixture(Distribution):
 
         With large counts T is so narrow that no rule in U could follow it.
         """
-        steepness = self._steepness * max(1.2 * self._centre.sharpness(c), 1)
-        ends = None
+        steepness, ends = self.steepness(c), None
         if steepness > _NARROW:
-            ends = self._threshold(c, np.reshape([-1.0, 1.0], (2, *[1] * self._eta.ndim)))
+            ends = self.threshold(c, np.reshape([-1.0, 1.0], (2, *[1] * self._eta.ndim)))
         narrow = (
             np.zeros(1, dtype=bool)
             if ends is None
@@ -312,7 +319,7 @@ class Mixture(Distribution):
         with np.errstate(all="ignore"):
             tail = self._sum(
                 normal_rule(1.0),
-                lambda z: special.ndtr((self._eta - self._threshold(c, z)) / self._sd),
+                lambda z: special.ndtr((self._eta - self.threshold(c, z)) / self._sd),
             )
         if narrow.all():
             return tail

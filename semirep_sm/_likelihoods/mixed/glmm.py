@@ -13,11 +13,12 @@ from ... import _limits
 from ..._numeric import Array
 from ..._rows import Rows
 from ..contract import AuxTerms, Contract, Evaluation
-from ..distributions import Distribution, Mixture, normal_rule
+from ..distributions import Distribution, Mixture
 from ..families import Family
 from ..information import Information
 from .conditional import read_conditional
 from .integrals import Integral, NestedIntegral
+from .joint import AllBeyond
 from .laws import NodeMixture, Patchwork
 from .levels import nesting
 from .quadrature import LADDERS, NESTED_LADDER
@@ -84,16 +85,12 @@ class GLMM(Contract):
 
     def _blocks(self, rows: Rows) -> list[tuple[Rows, slice]]:
         """Runs of whole clusters, and their places among the rows."""
-        size, bounds = (
-            max(_BLOCK_VALUES // self.ladder[0] ** self.dimension, 1),
-            rows.clusters.bounds,
-        )
+        size = max(_BLOCK_VALUES // self.ladder[0] ** self.dimension, 1)
         if len(rows) <= 2 * size:
             return [(rows, slice(None))]
         if "blocks" not in rows.cache:
-            cuts = np.unique(
-                np.searchsorted(bounds, np.append(np.arange(0, len(rows), size), len(rows)))
-            )
+            bounds, wanted = rows.clusters.bounds, [*range(0, len(rows), size), len(rows)]
+            cuts = np.unique(np.searchsorted(bounds, wanted))
             bare = replace(rows, exog=rows.exog[:0], z=(), by=())
             rows.cache["blocks"] = [
                 (bare.resample(np.arange(a, b))[0], slice(bounds[a], bounds[b]))
@@ -109,9 +106,7 @@ class GLMM(Contract):
             found.append(integral.derivatives(block.cluster_weights))
             memos.append(integral.memo)
         constant = self.conditional.constant(rows, self._split(aux)[1])
-        loglike = _joined(loglikes) + (
-            rows.clusters.sum(constant) if np.ndim(constant) else constant * rows.clusters.sizes
-        )
+        loglike = _joined(loglikes) + rows.clusters.sum(np.full(len(rows), constant))
         terms = AuxTerms(
             _joined([part.aux.score for part in found]),
             np.sum([part.aux.information for part in found], axis=0),
@@ -168,10 +163,8 @@ class GLMM(Contract):
         # A tail probability turns faster than the scores for which the fit's rule was chosen.
         model = self.finer() or self
         model = model if self.effects.nested else model.finer() or model
-        integral, levels = (
-            model._integral(rows.where(given)[0], eta[given], aux),
-            self.effects.levels,
-        )
+        integral = model._integral(rows.where(given)[0], eta[given], aux)
+        levels = self.effects.levels
         informed = [(g := level.groups(rows)).expand(g.sum(given) > 0) for level in levels]
         part = rows.where(informed[0])[0]
         effects, chance = map(part.clusters.expand, (integral.nodes.effects, integral.chance))
@@ -202,28 +195,8 @@ class GLMM(Contract):
         return Patchwork.of(informed[0], posterior, marginal)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
-        sharpness = self._given(rows, aux, eta).sharpness(c)
-        sharpness *= self._link_sharpness * np.log(np.e + rows.clusters.largest)
-        most = (300, 20, 8)[self.dimension - 1]
-
-        def chance(eta: Array, depth: int) -> Array:
-            """In each group at this depth, given the effects of the levels above."""
-            level, params = list(self.effects.by_level(aux))[depth]
-            loadings, groups = level.loadings(rows, params), level.groups(rows)
-            rules = [normal_rule(np.abs(load).max() * sharpness, 5.5, most) for load in loadings]
-            total = np.zeros(groups.n)
-            for point in itertools.product(*(zip(*rule) for rule in rules)):
-                nodes, weights = np.transpose(point)
-                shifted = eta + nodes @ loadings
-                if depth + 1 < len(self.effects.levels):
-                    each, starts = chance(shifted, depth + 1), nesting(rows)[1].starts
-                else:
-                    law = self._given(rows, aux, shifted)
-                    each, starts = law.sf(c) if above else law.cdf(c), groups.starts
-                total += weights.prod() * np.multiply.reduceat(each, starts)
-            return total
-
-        return chance(eta, 0)
+        chance = AllBeyond(self.effects, aux, rows, partial(self._given, rows, aux), c, above)
+        return chance(eta, self.marginal(rows, eta, aux))
 
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
         shifted = eta + self.effects.draw(rows, aux, rng)

@@ -57,13 +57,11 @@ class Integral:
 
     def _terms(self, effects: Array, with_log: bool) -> tuple[Array, Array, Array]:
         """`Conditional.terms` at these effects, with the log density summed in each cluster."""
-        if self._shortcut and (
-            found := self._shortcut(self.nodes.factor[0, 0] * effects[0], with_log)
-        ):
+        found = self._shortcut and self._shortcut(self.nodes.factor[0, 0] * effects[0], with_log)
+        if found:
             return found
-        log, score, weight = self._conditional.terms(
-            self._rows, self._predictor(effects), self._extra
-        )
+        eta = self._predictor(effects)
+        log, score, weight = self._conditional.terms(self._rows, eta, self._extra)
         return self._rows.clusters.sum(log) if with_log else log, score, weight
 
     @cached_property
@@ -112,10 +110,7 @@ class NestedIntegral:
 
         def inner(effects: Array, start: Array | None) -> Integral:
             shifted = (eta + self.nodes.shifts(effects)).ravel()
-            tiled, ones = (
-                _tiled(rows, len(shifted) // len(rows)),
-                np.broadcast_to(1.0, (1, len(shifted))),
-            )
+            tiled, ones = _tiled(rows, len(shifted) // len(rows)), np.ones((1, 1))
             return Integral(conditional, levels[1], n_quad, tiled, ones, shifted, aux[1:], start)
 
         def slopes(effects: Array) -> tuple[Array, Array]:

@@ -134,3 +134,17 @@ def test_a_mixtures_tail_equals_the_integral_however_sharp(family, scale, trials
     for threshold in (c, c[2], c[3]):
         values = given(eta + 1.5 * nodes).sf(threshold) * stats.norm.pdf(nodes)
         assert_allclose(law.sf(threshold), integrate.trapezoid(values, nodes, axis=0), atol=1e-5)
+
+
+def test_any_count_beyond_a_threshold_is_as_for_the_logarithms():
+    data, rng = simulated()
+    data["y"] = rng.poisson(1e7 * np.exp(0.3 * data["x"] + data["u"]))
+    counts = srm.glmm("y ~ x + (1 | id)", data, family="poisson").fit(**PLAIN)
+    level, slope, sd = *counts.params, np.sqrt(counts.aux_params.iloc[0])
+    for F, extreme, side in ((fn.any_above, "max", 1), (fn.any_below, "min", -1)):
+        z = side * (level + slope * data.groupby("id")["x"].agg(extreme) - np.log(2e7)) / sd
+        density = stats.norm.pdf(z)
+        variance = density.mean() ** 2 + np.mean(density * z) ** 2 / 2 + special.ndtr(z).var(ddof=0)
+        found = counts.summary_functional(F(2e7))
+        assert_allclose(found.estimate, special.ndtr(z).mean(), rtol=1e-4)
+        assert_allclose(found.se, np.sqrt(variance / 30), rtol=1e-3)
