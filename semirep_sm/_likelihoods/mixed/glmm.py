@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ... import _limits
+from ..._errors import InputError, warn
 from ..._numeric import Array
 from ..._rows import Rows
 from ..contract import AuxTerms, Contract, Evaluation
@@ -26,6 +27,12 @@ from .random_effects import RandomEffects
 
 #: Rows times nodes in one block of clusters, so that its arrays stay in cache.
 _BLOCK_VALUES = 100_000
+#: The effects' SD at which quadrature loses its accuracy, and one that is as good as infinite.
+_STEEP_SD, _INFINITE_SD = 8.0, 50.0
+_UNBOUNDED = (
+    "The random effects' variance is infinite: within each cluster the response is constant, or "
+    "the terms predict it perfectly. Use srm.gee, or keep one row for each cluster."
+)
 
 
 class GLMM(Contract):
@@ -49,6 +56,11 @@ class GLMM(Contract):
             "The number of rows times quadrature nodes",
             "Lower n_quad, drop a random effect, or use srm.gee.",
         )
+        observed = population.where(~np.isnan(population.y))[0]
+        groups, y = self.effects.levels[-1].groups(observed), observed.y
+        binary = self.family.name == "Binomial" and np.isin(y, (0, 1)).all()
+        if binary and groups.largest > 1 and groups.is_constant(y).all():
+            raise InputError(_UNBOUNDED)
         prepared = copy.copy(self)
         prepared.effects = self.effects.prepare(population)
         most = (_limits.QUADRATURE_VALUES / len(population)) ** (1 / self.dimension)
@@ -140,6 +152,23 @@ class GLMM(Contract):
         factor, extra = self._split(aux)
         noise = self.conditional.latent_variance(extra)
         return self.effects.remarks(factor, noise, f" on the {self.family.link_name} scale")
+
+    def _effect_sd(self, rows: Rows, aux: Array) -> float:
+        """In a typical row, on about the logit's scale; zero for a continuous response."""
+        if not self.family.fixed_scale:
+            return 0.0
+        return float(np.sqrt(np.median(self.effects.spread(rows, aux))) * self._link_sharpness)
+
+    def boundary(self, rows: Rows, eta: Array, aux: Array) -> str | None:
+        return _UNBOUNDED if self._effect_sd(rows, aux) > _INFINITE_SD else None
+
+    def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
+        if self._effect_sd(rows, aux) > _STEEP_SD:
+            warn(
+                "The random effects are so large that the response hardly varies within a cluster. "
+                "Quadrature is then inexact, and the variance and the coefficients are barely "
+                "determined. Use srm.gee for population-averaged effects."
+            )
 
     @property
     def _link_sharpness(self) -> float:
