@@ -6,12 +6,14 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
 
 from .._errors import InputError
 from .._numeric import Array
 from .._rows import CurveForm, Layout, Rows
 from .._smoothing import grid
 from .._smoothing.grid import Grid
+from .conditioning import orthogonaliser
 from .curves import Curves, Units
 from .matrix import ModelMatrix
 
@@ -56,6 +58,8 @@ class Basis:
     #: Beside ``s(z)``, the x of ``s(z, by=x)`` is centred while fitting. Otherwise the two curves
     #: are nearly collinear, and each takes on the other's smoothing bias.
     by_shift: dict[int, float]
+    #: From the standardised columns to better conditioned ones; None if they will do.
+    mixing: Array | None = None
 
     @classmethod
     def build(
@@ -94,7 +98,7 @@ class Basis:
             _grid(rows, units[j], knots[j], form, j in filled)
             for j, form in enumerate(layout.forms)
         )
-        basis = cls(layout, shift, scale, grids, by_shift)
+        basis = cls(layout, shift, scale, grids, by_shift, orthogonaliser(rows.exog, shift, scale))
         return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
 
     @cached_property
@@ -125,8 +129,15 @@ class Basis:
         exog = rows.exog[self.kept]
         exog -= self.shift[self.kept, None]
         exog /= self.scale[self.kept, None]
+        exog = self.mixed(exog)
         curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
         return ModelMatrix(rows, exog, curves)
+
+    def mixed(self, standardised: Array) -> Array:
+        """Values of the `kept` columns, along the first axis, in the fit's coordinates."""
+        if self.mixing is None:
+            return standardised
+        return self.mixing[np.ix_(self.kept, self.kept)] @ standardised
 
     def _uncentre(self, sign: int = 1) -> Array:
         """The matrix to coefficients for ``by=`` as the user gave it; its inverse for −1."""
@@ -140,7 +151,7 @@ class Basis:
     def to_params(self) -> Array:
         """The matrix from the coefficients to those of the formula's columns."""
         layout, matrix = self.layout, np.zeros((len(self.shift), self.size))
-        matrix[self.kept, np.arange(len(self.kept))] = 1 / self.scale[self.kept]
+        matrix[self.kept, : len(self.kept)] = self.mixed(np.diag(1 / self.scale[self.kept])).T
         if layout.intercept is not None:
             matrix[layout.intercept] -= self.shift @ matrix
         if layout.intercept_curve is not None:
@@ -176,4 +187,7 @@ class Basis:
             curves[self.layout.intercept_curve] = (
                 curves[self.layout.intercept_curve] + params[self.layout.intercept]
             )
-        return self._uncentre(-1) @ np.concatenate([(params * self.scale)[self.kept], *curves])
+        params *= self.scale
+        if self.mixing is not None:
+            params = linalg.solve_triangular(self.mixing.T, params)
+        return self._uncentre(-1) @ np.concatenate([params[self.kept], *curves])

@@ -35,7 +35,7 @@ class Problem:
     matrix: ModelMatrix
     options: Options
     leverage: Array  #: of each cluster, under the straight-line model
-    #: Curves whose level is set by a zero total score; see `smoother`.
+    #: Curves whose level is set by a zero total score; see `levelled`.
     anchored: tuple[bool, ...]
     #: Whether this is an undersmoothed fit, made for its summaries.
     for_summaries: bool = False
@@ -65,10 +65,13 @@ class Problem:
 
     def smoother(self, j: int, mass: Array, bandwidth: float) -> Array:
         """``S`` for curve ``j``, given the information at its knots."""
-        grid = self.basis.grids[j]
-        smoother = SMOOTHERS[self.kernel(j)].matrix(grid, mass, bandwidth)
+        smoother = SMOOTHERS[self.kernel(j)].matrix(self.basis.grids[j], mass, bandwidth)
+        return self.levelled(j, smoother, mass)
+
+    def levelled(self, j: int, smoother: Array, mass: Array) -> Array:
+        """The smoother, made to centre curve ``j`` or to anchor it, as the curve needs."""
         if self.basis.layout.centred[j]:
-            smoother -= grid.shares @ smoother
+            smoother -= self.basis.grids[j].shares @ smoother
         elif self.anchored[j]:
             # A local-linear fit does not quite keep the mean. Correlated rows know the shape far
             # better than the level, and magnify that slip; this constant removes it.

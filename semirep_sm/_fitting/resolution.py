@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .fit import Fit
 from .problem import Problem
 
 #: A grid grows when a chosen bandwidth is less than this many of its spacings.
@@ -23,9 +24,9 @@ def _coarse(problem: Problem, bandwidths: Sequence[float], spacings: float) -> l
     return found
 
 
-def capped(problem: Problem, bandwidths: Sequence[float]) -> list[int]:
+def capped(fit: Fit) -> list[int]:
     """The curves whose detail the grid limits, and not the bandwidth."""
-    return _coarse(problem, bandwidths, _CAPPED_BELOW)
+    return _coarse(fit.problem, fit.bandwidths, _CAPPED_BELOW)
 
 
 def grown_sizes(

@@ -51,7 +51,7 @@ class System:
             # The paper's X is not centred, so its score includes the mean times the total score.
             self._backfit_slope = np.zeros((total, len(self.others)))
             if basis.layout.intercept_curve is not None:
-                means = (basis.shift / basis.scale)[basis.kept]
+                means = basis.mixed((basis.shift / basis.scale)[basis.kept])
                 self._backfit_slope[basis.blocks[basis.layout.intercept_curve], :p] = means
             self._backfit_slope = self._backfit_slope[self.curves]
 

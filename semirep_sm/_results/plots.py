@@ -8,9 +8,9 @@ from .._design.design import Design
 from .._errors import InputError
 from .._fitting.bandwidth import Search
 from .._fitting.fit import Fit
-from .._inference.bands import curve_frame
+from .._inference.bands import Bands
 from .._inference.inference import Inference
-from .._plotting import get_panels, literal, scatter, thinned
+from .._plotting import add_legend, get_panels, literal, scatter, thinned
 from .._smoothing.grid import interpolation
 from . import diagnostics
 
@@ -25,7 +25,7 @@ def plot_smooth(
     residuals: bool,
     ax: Any,
 ) -> Any:
-    fit = inference.fit
+    fit, bands = inference.fit, Bands(inference)
     terms: dict[Any, list[int]] = {}
     for j in design.layout.matching_smooths(name):
         terms.setdefault(design.smooths[j].term, []).append(j)
@@ -34,7 +34,7 @@ def plot_smooth(
     for panel, members in zip(panels, terms.values()):
         for j in members:
             smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
-            frame, x = curve_frame(inference, j, knots, alpha), design.show_z(j, knots)
+            frame, x = bands.curve(j, knots, alpha, simultaneous), design.show_z(j, knots)
             label = literal("{} = {}".format(*smooth.level)) if smooth.level else None
             (line,) = panel.plot(x, frame["estimate"], lw=2, label=label, zorder=3)
             colour = line.get_color()
@@ -78,7 +78,7 @@ def plot_smooth(
             )
             panel.set_ylim(np.clip(panel.get_ylim(), -reach, reach))
         if smooth.level:
-            panel.legend(frameon=False)
+            add_legend(panel)
     return panels[0].figure
 
 
@@ -87,7 +87,9 @@ def plot_bandwidth(
 ) -> Any:
     chosen = [j for j in design.layout.matching_smooths(name) if j in searches]
     if not chosen:
-        raise InputError("This bandwidth was not cross-validated. Fit with bandwidth='cv'.")
+        raise InputError(
+            "This bandwidth was given, not cross-validated. Fit with bandwidth='cv' or 'reml'."
+        )
     panels = get_panels(ax, len(chosen))
     for panel, j in zip(panels, chosen):
         panel.plot(searches[j].bandwidths, searches[j].criterion, "o-", ms=3.5)

@@ -10,8 +10,8 @@ from .._errors import check_fraction, checked_call
 from .._fitting.fit import Fit
 from .._functionals.differences import slope_by_row, slopes_in_aux
 from .._functionals.domain import check_means
+from .._inference.bands import Bands, half_widths
 from .._inference.inference import Inference
-from .._inference.intervals import critical_values
 from .._numeric import Array, standard_errors
 from .._rows import Rows
 
@@ -48,25 +48,28 @@ class Prediction:
         return eta if self._linear else self._fit.likelihood.marginal(self._rows, eta, aux).mean()
 
     @cached_property
-    def _errors(self) -> tuple[Array, Array]:
-        """The mean's standard error, and the predictor's error with its bias allowed for."""
+    def _slope(self) -> Array:
+        return slope_by_row(lambda move: self._mean(self._eta + move, self._fit.aux), self._fit)
+
+    @cached_property
+    def _se(self) -> Array:
         fit, eta, size = self._fit, self._eta, len(self._fit.coef)
-        slope = slope_by_row(lambda move: self._mean(eta + move, fit.aux), fit)
         in_aux = slopes_in_aux(partial(self._mean, eta), fit, fit.likelihood.marginal_aux(fit.aux))
         used = [*range(size), *(size + j for j in in_aux)]
-        covs = [
-            cov[np.ix_(used, used)] for cov in (self._inference.cov, self._inference.debiased_cov)
-        ]
+        cov = self._inference.cov[np.ix_(used, used)]
         matrix = fit.basis.matrix(self._rows).explicit()
-        sd, length = np.empty((2, len(eta))), max(_CHUNK_VALUES // len(used), 1)
+        se, length = np.empty(len(eta)), max(_CHUNK_VALUES // len(used), 1)
         for start in range(0, len(eta), length):
             part = slice(start, start + length)
-            in_coef = matrix[part].toarray() * slope[part, None]
+            in_coef = matrix[part].toarray() * self._slope[part, None]
             gradients = np.column_stack([in_coef, *(column[part] for column in in_aux.values())])
-            sd[:, part] = [standard_errors(gradients, cov) for cov in covs]
-        return sd[0], np.hypot(
-            sd[1] / np.maximum(np.abs(slope), 1e-300), matrix @ fit.smoothing_bias
-        )
+            se[part] = standard_errors(gradients, cov)
+        return se
+
+    @cached_property
+    def _df_and_allowance(self) -> tuple[Array, Array]:
+        bands = Bands(self._inference)
+        return bands.prediction_df(self._rows), bands.prediction_allowance(self._rows)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -76,12 +79,16 @@ class Prediction:
     @property
     def se_mean(self) -> pd.Series:
         """Their standard errors, which include those of any variance parameters."""
-        return self._series(self._errors[0])
+        return self._series(self._se)
+
+    # statsmodels' other names for the two.
+    predicted, se = predicted_mean, se_mean
 
     @checked_call
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the means, formed on the predictor's scale and allowing for its bias."""
-        half = self._errors[1] * critical_values(check_fraction("alpha", alpha), self._inference.df)
+        se = self._se / np.maximum(np.abs(self._slope), 1e-300)
+        half = half_widths(se, *self._df_and_allowance, check_fraction("alpha", alpha))
         limits = np.sort([self._limit(-half), self._limit(half)], axis=0)
         return pd.DataFrame(np.transpose([self._series(limit) for limit in limits]), self._index)
 

@@ -8,9 +8,6 @@ import numpy as np
 from .._numeric import Array, Sparse, row_blocks, sparse_rows
 from .roughness import spline_columns
 
-#: A filled window holds at least this part of what the average row's window holds.
-_FILL = 0.5
-
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -68,10 +65,10 @@ class Grid:
         low, high = (np.interp(knots[:, None] + d, places, cells) for d in (-distance, distance))
         return high - low
 
-    def filled_half_widths(self, half_width: float) -> Array:
-        """Windows at least this wide, that hold a part of what the average row's window holds."""
+    def filled_half_widths(self, half_width: float, part: float) -> Array:
+        """Windows at least this wide, that hold a ``part`` of what the average row's holds."""
         distance, held = self._neighbours[1], self._held
-        wanted = _FILL * self.shares @ _interpolate_rows(half_width, distance, held)
+        wanted = part * self.shares @ _interpolate_rows(half_width, distance, held)
         return np.maximum(half_width, _interpolate_rows(wanted, held, distance))
 
     @cached_property

@@ -10,6 +10,8 @@ from .smoother import Smoother
 
 #: Each kernel is ``(1 − u²)^power`` on [−1, 1], rescaled to variance 1.
 KERNELS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
+#: A filled window holds at least this part of what the average row's window holds.
+_FILL = 0.5
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class LocalLinear(Smoother):
     def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
         power, span = KERNELS[self.kernel], grid.knots[-1] - grid.knots[0]
         half_width = bandwidth * np.sqrt(2 * power + 3)
-        wanted = grid.filled_half_widths(half_width) if grid.filled else half_width
+        wanted = grid.filled_half_widths(half_width, _FILL) if grid.filled else half_width
         reach = np.maximum(wanted, grid.least_half_widths)[:, None] / span
         if not grid.cyclic:
             return _local_lines(grid.offsets / span, reach, power, mass)

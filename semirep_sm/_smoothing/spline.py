@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, inverse
 from .grid import Grid
 from .smoother import Smoother
 
@@ -23,9 +23,14 @@ class PenalisedSpline(Smoother):
     """``S = (D + λP)⁻¹``, with ``θᵀPθ`` the roughness. The equation is then ``λPθ = Bᵀs``."""
 
     def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
-        free, bends = grid.unpenalised, grid.penalised
-        smoother = free @ np.linalg.solve(free.T * mass @ free, free.T)
-        bends = bends - smoother @ (mass[:, None] * bends)
-        gram = bends.T * mass @ bends
-        gram[np.diag_indices_from(gram)] += penalty(grid, mass, bandwidth)
-        return smoother + bends @ np.linalg.solve(gram, bends.T)
+        weight = penalty(grid, mass, bandwidth)
+        return ridge_smoother(grid.unpenalised, grid.penalised, mass, weight)
+
+
+def ridge_smoother(free: Array, bends: Array, mass: Array, weight: Array | float) -> Array:
+    """``S`` for the curves ``Fa + Zb``, with the penalty ``weight · bᵀb``."""
+    smoother = free @ inverse(free.T * mass @ free) @ free.T
+    bends = bends - smoother @ (mass[:, None] * bends)
+    gram = bends.T * mass @ bends
+    gram[np.diag_indices_from(gram)] += weight
+    return smoother + bends @ np.linalg.solve(gram, bends.T)
