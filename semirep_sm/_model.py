@@ -26,6 +26,7 @@ from ._errors import (
     warn,
 )
 from ._estimators.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
+from ._fitting.bandwidth import SELECTORS
 from ._fitting.boundary import check_solution
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
@@ -37,6 +38,7 @@ from ._likelihoods.correlations.autoregressive import Autoregressive
 from ._likelihoods.mixed.choice import check_replication
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
+from ._results.bandwidth_checks import check_bandwidths
 from ._results.results import SemiparametricResults
 from ._results.state import FitState
 from ._smoothing.by_name import SMOOTHERS
@@ -187,11 +189,14 @@ class SemiparametricModel:
         method : {"profile", "backfit"}
             Backfitting is the paper's section 2.1. It needs undersmoothing, so a
             cross-validated bandwidth is shrunk for the fit itself.
-        bandwidth : "cv", float or dict
+        bandwidth : "cv", "reml", float or dict
             The kernel's standard deviation in the units of the smooth's variable, for all
             smooths or by name. A given one is used as it is, for summaries too; a huge one
-            gives a straight line. "cv" leaves out one cluster at a time.
-        kernel : {"epanechnikov", "biweight", "triweight"}
+            gives a straight line. "reml" maximises a spline's restricted likelihood. "cv" leaves
+            out one cluster at a time, but goes no narrower than REML. Under either, a kernel's
+            windows widen where the data are sparse.
+        kernel : {"epanechnikov", "biweight", "triweight", "spline"}
+            The weights of the local-linear smoother, or the penalised cubic spline in its place.
         cov_type : {"robust", "model"}
             The cluster sandwich, or the variance that trusts the likelihood.
         small_sample : bool
@@ -199,7 +204,8 @@ class SemiparametricModel:
             bias, and use t quantiles. False gives plain maximum likelihood and the plain sandwich.
         grid_size : int, optional
             The most points on which to hold a curve. By default these are the variable's distinct
-            values if there are at most 100, and otherwise 64 to 250 of them.
+            values if there are at most 100, and otherwise 64 to 250 of them, or up to 600 if a
+            chosen bandwidth needs them.
         maxiter : int
         tol : float, optional
             Stop at a step shorter than this many standard errors. The default runs from 1e-8
@@ -240,15 +246,16 @@ class SemiparametricModel:
         _warn_if_fragile(inference := results._inference)
         for note in results._lone_notes():
             warn(note)
+        check_bandwidths(inference)
         if not allows_for_dropout(inference) and depends_on_last_response(design, inference):
             warn_of_dropout(design, "a GEE, or any fit under independence")
         return results
 
-    def _bandwidths(self, bandwidth: Any) -> list[float | None]:
+    def _bandwidths(self, bandwidth: Any) -> list[float | str]:
         layout = self._design.layout
         if not isinstance(bandwidth, Mapping | pd.Series):
             return [_read_bandwidth(bandwidth)] * len(layout.smooths)
-        given: list[float | None] = [None] * len(layout.smooths)
+        given: list[float | str] = ["cv"] * len(layout.smooths)
         # A name for one curve overrides a name for several.
         named = [(layout.matching_smooths(name), value) for name, value in bandwidth.items()]
         for curves, value in sorted(named, key=lambda pair: -len(pair[0])):
@@ -301,14 +308,14 @@ def _check_roles(roles: dict[str, str], recipe: LikelihoodChoice) -> None:
         )
 
 
-def _read_bandwidth(value: Any) -> float | None:
-    if isinstance(value, str) and value == "cv":
-        return None
+def _read_bandwidth(value: Any) -> float | str:
+    if isinstance(value, str) and value.lower() in SELECTORS:
+        return value.lower()
     if hasattr(value, "total_seconds"):
         value = value.total_seconds() / 86_400
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
         raise InputError(
-            f"bandwidth must be 'cv', a positive number or a dict of them, not {value!r}."
+            f"bandwidth must be 'cv', 'reml', a positive number or a dict of them, not {value!r}."
         )
     return float(value)
 

@@ -223,7 +223,7 @@ class Design:
     @property
     def smooth_keys(self) -> list[str]:
         """Short names for the curves: a plain smooth goes by its variable."""
-        return [s.z.text.strip("`") if s.term.by is None else s.name for s in self.smooths]
+        return [smooth.key for smooth in self.smooths]
 
     def _z_column(self, j: int) -> Column:
         z = self.smooths[j].z

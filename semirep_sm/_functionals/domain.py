@@ -11,6 +11,7 @@ def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -
     """Warn, and return True, if more than a share of the rows lie beyond a curve's data."""
     for j, z in arguments.items():
         name, knots = fit.basis.layout.smooths[j], fit.basis.knots[j]
+        z = fit.basis.grids[j].wrap(z)
         if np.count_nonzero((z < knots[0]) | (z > knots[-1])) > tolerated * len(z):
             warn(
                 f"{name} is evaluated outside the range it was fitted on, {knots[0]:.6g} to "

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._fitting.fit import Fit
 from .._numeric import Array, jacobian, matrix_root, standard_errors
@@ -71,13 +70,6 @@ class Inference:
     def coef_cov(self) -> Array:
         size = len(self.fit.coef)
         return self.cov[:size, :size]
-
-    @cached_property
-    def debiased_cov(self) -> Array:
-        """`cov` for the coefficients less their estimated smoothing bias, ``(2I − hat) coef``."""
-        fit = self.fit
-        correct = block_diag(2 * np.eye(len(fit.hat)) - fit.hat, np.eye(len(fit.aux)))
-        return correct @ self.cov @ correct.T
 
     @property
     def params_cov(self) -> Array:

@@ -11,7 +11,7 @@ from .._design.data.columns import as_frame
 from .._errors import InputError, check_choice, check_fraction, checked_call, listing
 from .._estimators.bootstrap import seed_sequence
 from .._functionals.domain import check_range
-from .._inference.bands import curve_frame
+from .._inference.bands import Bands
 from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._storage import archive
@@ -228,13 +228,16 @@ class SemiparametricResults(Summarising, Coefficients):
         j = design.layout.find_smooth(name)
         z = fit.basis.knots[j] if at is None else design.read_z(j, at)
         check_range(fit, {j: z})
-        frame = curve_frame(self._inference, j, z, check_fraction("alpha", alpha))
+        frame = Bands(self._inference).curve(j, z, check_fraction("alpha", alpha))
         return frame.set_axis(
             pd.Index(design.show_z(j, z), name=design.smooths[j].z.text.strip("`"))
         )
 
     def smooth_tests(self) -> pd.DataFrame:
-        """Each curve's bandwidth, `edf`, and p-values for no effect and for a straight line."""
+        """Each curve's bandwidth, `edf`, and p-values for no effect and for a straight line.
+
+        A cyclic curve cannot be a straight line, so its second p-value is NaN.
+        """
         pvalues = np.reshape(
             [smooth_pvalues(self._inference, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
         )
@@ -315,10 +318,13 @@ class SemiparametricResults(Summarising, Coefficients):
             "Clusters fitted": str(self.n_groups),
             "Cluster size": f"{sizes.min()} to {sizes.max()}",
         }
+        kernels = dict.fromkeys(
+            "spline" if f.spline else options.kernel for f in design.layout.forms
+        )
         facts = {
             "Dep. variable": design.response.name,
             **likelihood.describe(),
-            "Method": f"{options.method}, {options.kernel}" if design.smooths else "parametric",
+            "Method": ", ".join([options.method, *kernels]) if kernels else "parametric",
             "Covariance": self.cov_type + ", small-sample" * options.small_sample,
             "Converged": "yes" if self.converged else "NO",
             "Observations": str(self.nobs),
