@@ -25,7 +25,7 @@ from .estimand import Estimand
 from .misfit import FITTED_MEAN, Misfit, Sample, find_misfit, size_is_informative
 from .missing import InverseProbability, ObservedOnly
 from .request import Settings, Subgroups
-from .visits import count_absent
+from .visits import count_absent, schedule
 
 #: The most values to compute for the sake of quoting the worst estimate.
 _QUOTED_VALUES = 3_000_000
@@ -222,12 +222,21 @@ class Assumptions:
         advice = (
             f"{first}Use res.summary_doubly_robust({', '.join(parts)}), which corrects for that."
         )
-        unequal = (
-            len(design.observed) < len(design.population) or not design.observed.clusters.balanced
-        )
-        if unequal and design.grouped and design.population.time is None:
-            advice += " If subjects may have left because of their responses, first give time=."
-        return advice
+        return advice + self._caveat()
+
+    def _caveat(self) -> str:
+        """Where drop-out cannot be checked, it may be the whole reason for the gap."""
+        design, rows = self.design, self.design.population
+        if not design.grouped or (design.observed is rows and rows.clusters.balanced):
+            return ""
+        if rows.time is None:
+            return " If subjects may have left because of their responses, first give time=."
+        if schedule(rows) is None and not self._dropout:
+            return (
+                " That describes the visits that took place. If subjects left because of their "
+                "responses, a likelihood's own summary describes those who left too."
+            )
+        return ""
 
     def _quote(self, index: pd.Index, value: Array, se: Array) -> tuple[str, float]:
         """The estimate furthest from the doubly robust one, and how many errors away it is."""
