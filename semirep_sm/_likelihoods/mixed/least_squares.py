@@ -56,16 +56,13 @@ class Sweep:
         upper = np.zeros((len(columns), count, n_groups))
         for j in range(count):
             prior[j, j] = 1
-            products = (columns[j:] * columns[j]).sum(1)
+            filled = prior[:, : j + 1]
+            products = np.einsum("crn,rn->cn", columns[j:], columns[j])
             products = products if groups is None else groups.sum(products)
-            products += (prior[j:] * prior[j]).sum(1)
-            length = np.sqrt(products[0])
-            upper[j:, j] = products / length
-            parts = upper[j:, j, None]
-            for values, factors in (
-                (prior, parts),
-                (columns, groups.expand(parts) if groups else parts),
-            ):
+            products += np.einsum("crn,rn->cn", filled[j:], filled[j])
+            parts = np.divide(products, np.sqrt(products[0]), out=upper[j:, j])[:, None]
+            expanded = parts if groups is None else groups.expand(parts)
+            for values, factors in ((filled, parts), (columns, expanded)):
                 values[j] /= factors[0]
                 values[j + 1 :] -= factors[1:] * values[j]
         #: Q, without its rows for the prior.
@@ -95,14 +92,12 @@ class Solution:
         within: Clusters | None,
     ) -> None:
         self._reduction, self._within, self.inner = reduction, within, None
-        triangle, first = reduction.triangle, 0
-        columns = np.empty((len(triangle) + 1, *coordinates.shape))
+        triangle, first, shape = reduction.triangle, 0, coordinates.shape
+        columns = np.empty((len(triangle) + 1, *shape))
         columns[-1] = coordinates
         for factor in factors:
             own, first = slice(first, first + len(factor)), first + len(factor)
-            columns[own].reshape(len(factor), -1)[:] = factor.T @ triangle[own].reshape(
-                len(factor), -1
-            )
+            columns[own] = (factor.T @ triangle[own].reshape(len(factor), -1)).reshape(-1, *shape)
         if within is not None:
             self.inner = Sweep(columns, len(factors[0]), None)
             columns = np.concatenate([self.inner.left, self.inner.prior_left], axis=1)
