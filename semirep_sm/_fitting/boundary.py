@@ -61,14 +61,12 @@ def _check_level(fit: Fit) -> None:
 
 def _check_weights(fit: Fit) -> None:
     """Many parameters of the covariance make its weights noisy, which no standard error counts."""
-    layout, n_units = fit.basis.layout, fit.rows.independent.n
+    layout, rows, count = fit.basis.layout, fit.rows, len(fit.aux) - 1
     columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
-    count = len(fit.aux) - 1
-    scaled = fit.rows.scale_exog is not None
-    if not columns or count < max(1 if scaled else 3, n_units / 50):
-        return
-    # Random effects have few parameters, each informed by every cluster.
-    if fit.rows.re_exog is not None and not scaled:
+    scaled = rows.scale_exog is not None
+    # Other structures have few parameters, each informed by every cluster; and large data are safe.
+    at_risk = scaled or (count > 2 and rows.re_exog is None)
+    if not (columns and count and at_risk) or rows.independent.n > 20 * count + 200:
         return
     share = added_variance(fit, fit.basis.to_params[columns])
     if (unsteady := share > _UNSTEADY).any():
@@ -91,7 +89,7 @@ def added_variance(fit: Fit, gradient: Array) -> Array:
     point, size, step = fit.point, len(fit.coef), 1e-3
     loadings, bread = gradient @ fit.bread[:size, :size], fit.bread[size:, size:]
     root = matrix_root(bread @ fit.expected_meat[size:, size:] @ bread.T)
-    moved = [fit.problem.at(point.coef, point.aux + step * move, update=False) for move in root]
+    moved = (fit.problem.at(point.coef, point.aux + step * move, update=False) for move in root)
     slopes = np.array([other.score - point.score for other in moved]) @ loadings.T / step
     known = np.sum(loadings @ point.information * loadings, axis=1)
     dispersion = np.exp(point.aux[0]) / fit.likelihood.scale(point.aux)

@@ -9,6 +9,9 @@ from .._numeric import Array
 from .problem import Point, Problem
 from .system import System
 
+#: Give up after this many iterations in which the steps have not shortened.
+_PATIENCE = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -20,10 +23,14 @@ class Solution:
 def solve(
     problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int
 ) -> Solution:
-    """Iterate until a step is shorter than ``tol`` standard errors."""
+    """Iterate until a step is shorter than ``tol`` standard errors.
+
+    A solution on a boundary has not converged. Any other failure gives the point that came
+    nearest to a solution, since the last one may be far out.
+    """
     stepper: _AndersonAcceleration | _TrustRegion = _AndersonAcceleration()
     lengths: list[float] = []
-    iteration = 0
+    iteration, nearest = 0, (np.inf, point.coef, point.aux)
     for iteration in range(maxiter + 1):
         try:
             system = System(problem, point, bandwidths, convex=True)
@@ -33,9 +40,15 @@ def solve(
         length = float(np.sqrt(abs(step @ system.metric @ step)))
         stalled = len(lengths) > 5 and min(*lengths[-5:], length) > min(lengths[:-5]) / 2
         # Numerical derivatives and rounding put a floor under the steps.
-        if length < tol or (stalled and length < 1e-3):
-            return Solution(point, True, iteration)
-        if iteration == maxiter or not np.isfinite(length):
+        solved = length < tol or (stalled and length < 1e-3)
+        if solved or iteration % 5 == 4:
+            interior = _is_interior(problem, point)
+            if solved or not interior:
+                return Solution(point, interior, iteration)
+        if length < nearest[0]:
+            nearest = length, point.coef, point.aux
+        circling = len(lengths) > _PATIENCE and nearest[0] > 0.9 * min(lengths[:-_PATIENCE])
+        if iteration == maxiter or circling or not np.isfinite(length):
             break
         if stalled and iteration > 10 and isinstance(stepper, _AndersonAcceleration):
             stepper = _TrustRegion(len(step))
@@ -46,7 +59,13 @@ def solve(
         if moved is None:
             break
         point = moved
+    if nearest[1] is not point.coef and _is_interior(problem, point):
+        point = problem.at(*nearest[1:], update=False)
     return Solution(point, False, iteration)
+
+
+def _is_interior(problem: Problem, point: Point) -> bool:
+    return problem.likelihood.boundary(problem.rows, point.eta, point.aux) is None
 
 
 class _AndersonAcceleration:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import _limits
 from .._errors import InputError
 from .._likelihoods.culprits import reachable_ends, which_rows
 from .._likelihoods.families import Family
@@ -14,6 +15,13 @@ from .matrix import ModelMatrix
 class StraightLine:
     def __init__(self, basis: Basis, matrix: ModelMatrix) -> None:
         layout, self.rows = basis.layout, matrix.rows
+        # The design and the model matrix already hold the columns twice.
+        _limits.require_memory(
+            (_limits.MODEL_MATRICES - 2) * len(self.rows) * layout.n_linear
+            + _limits.INFORMATION_MATRICES * basis.size**2,
+            f"A fit of {len(self.rows):,} rows with {basis.size:,} coefficients and knots",
+            "Use fewer terms or curves, or a smaller grid_size.",
+        )
         self.names = [layout.columns[j] for j in basis.kept]
         coefs = list(np.eye(len(basis.kept), basis.size))
         for j, (grid, block) in enumerate(zip(basis.grids, basis.blocks)):

@@ -12,7 +12,7 @@ from ..information import Information
 from ..structure import Deviance
 from .correlation import Correlation, pair_correlation
 
-_HIGHEST = 1 - 1e-7
+_NEAREST = 1 - 1e-14  #: for two rows at almost the same time
 
 
 class Autoregressive(Correlation):
@@ -21,6 +21,7 @@ class Autoregressive(Correlation):
     name = "ar1"
     needs = "time"
     gap = 1.0
+    released_gap = 1e-7
     #: Only whole multiples of one gap give a negative ρ a meaning.
     regular = False
 
@@ -52,7 +53,7 @@ class Autoregressive(Correlation):
     def _neighbour(self, rows: Rows, params: Array) -> Array:
         """Each row's correlation with the one before; zero at the start of a cluster."""
         lags, codes, _ = self._lags(rows)
-        return np.append(np.minimum(params[0] ** lags, 1 - 1e-12), 0)[codes]
+        return np.append(np.minimum(params[0] ** lags, _NEAREST), 0)[codes]
 
     def start(self, rows: Rows, resid: Array) -> Array:
         rho = np.clip(self.moments(rows, resid, 0)[0], 0.1, 0.95)
@@ -60,7 +61,8 @@ class Autoregressive(Correlation):
 
     def constrain(self, free: Array) -> Array:
         # The bound on the rate of decay keeps ρ from underflowing.
-        return _HIGHEST * (np.tanh(free) if self.regular else np.exp(-1 / (np.exp(free) + 0.005)))
+        rho = np.tanh(free) if self.regular else np.exp(-1 / (np.exp(free) + 0.005))
+        return self.highest * rho
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho": np.sign(params[0]) * abs(params[0]) ** (1 / self.gap)}
@@ -121,7 +123,7 @@ class Autoregressive(Correlation):
         def correlation(other: Array) -> Array:
             linked = given[other] & (codes[other] == codes) & ~given
             rho = params[0] ** self._steps(np.abs(time[other] - time))
-            return np.where(linked, np.minimum(rho, 1 - 1e-12), 0)
+            return np.where(linked, np.minimum(rho, _NEAREST), 0)
 
         a, b = correlation(before), correlation(after)
         both = 1 - (a * b) ** 2

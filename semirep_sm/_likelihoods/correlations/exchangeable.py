@@ -11,7 +11,8 @@ from ..information import Information
 from ..structure import Deviance
 from .correlation import Correlation, pair_correlation, pair_sums
 
-_HIGHEST = 1 - 1e-6
+#: A working correlation nearer to 1 would gain nothing.
+_HIGHEST_MOMENT = 1 - 1e-6
 
 
 class Exchangeable(Correlation):
@@ -34,13 +35,13 @@ class Exchangeable(Correlation):
         return np.log((rho - self.lowest) / (1 - rho))
 
     def constrain(self, free: Array) -> Array:
-        return _HIGHEST - (_HIGHEST - self.lowest) / (1 + np.exp(free))
+        return self.highest - (self.highest - self.lowest) / (1 + np.exp(free))
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho": params[0]}
 
     def notes(self, params: Array) -> list[str]:
-        if self.lowest * (1 - 1e-4) < params[0] < 1 - 1e-4:
+        if params[0] > self.lowest * (1 - 1e-4):
             return []
         return ["The correlation is at the limit of what these cluster sizes allow."]
 
@@ -55,8 +56,13 @@ class Exchangeable(Correlation):
     @staticmethod
     def _squares(rows: Rows, resid: Array) -> tuple[Array, Array]:
         """Each cluster's sums of squares about its mean, and of its mean."""
-        between = rows.clusters.sum(resid) ** 2 / rows.clusters.sizes
-        return rows.clusters.inner(resid, resid) - between, between
+        clusters = rows.clusters
+        between = clusters.sum(resid) ** 2 / clusters.sizes
+        within = clusters.inner(resid, resid) - between
+        if within.sum() < 1e-4 * between.sum():  # the difference has lost its digits
+            centred = resid - clusters.expand(clusters.sum(resid) / clusters.sizes)
+            within = clusters.inner(centred, centred)
+        return within, between
 
     @staticmethod
     def _deviance(others: Array, count: Any, within: Array, between: Array) -> Deviance:
@@ -83,7 +89,7 @@ class Exchangeable(Correlation):
     def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
         products, pairs, squares = pair_sums(rows.clusters, resid)
         rho, influence = pair_correlation(rows, products, pairs, squares, ddof, ddof)
-        return np.clip([rho], self.lowest, _HIGHEST), influence[None]
+        return np.clip([rho], self.lowest, _HIGHEST_MOMENT), influence[None]
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         size = index.shape[1]

@@ -13,8 +13,6 @@ from ..information import Information
 from ..structure import Deviance
 from .correlation import Correlation, pair_correlation, pair_sums
 
-_HIGHEST = 1 - 1e-6
-
 
 class Nested(Correlation):
     """Shares of the variance that belong to the cluster and to the subgroup within it."""
@@ -46,13 +44,20 @@ class Nested(Correlation):
 
     def constrain(self, free: Array) -> Array:
         # Squares make a variance of zero an ordinary interior maximum.
-        return _HIGHEST * free**2 / (1 + free @ free)
+        return self.highest * free**2 / (1 + free @ free)
+
+    def step_length(self, free: Array, step: Array) -> float:
+        return super().step_length(free, step / np.maximum(np.abs(free), 1))
+
+    def difference_steps(self, free: Array) -> Array:
+        return super().difference_steps(free) * np.maximum(np.abs(free), 1)
 
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho[cluster]": params[0], "rho[subgroup]": params.sum()}
 
     def notes(self, params: Array) -> list[str]:
-        levels = [name for name, share in zip(("cluster", "subgroup"), params) if share < 1e-6]
+        least = 1e-6 * (1 - params.sum())
+        levels = [name for name, share in zip(("cluster", "subgroup"), params) if share < least]
         return [f"The {level} variance is estimated at zero." for level in levels]
 
     def mapped(self, params: Array, function: Callable[[Array], Array]) -> Array:
@@ -71,16 +76,18 @@ class Nested(Correlation):
 
     def deviance(self, rows: Rows, resid: Array) -> Deviance:
         inner, outer = self._layout(rows)
-        sums = inner.sum(resid)
-        within = outer.sum(inner.sum(resid**2) - sums**2 / inner.sizes)
+        means = inner.sum(resid) / inner.sizes
+        within = rows.clusters.sum((resid - inner.expand(means)) ** 2)
 
         def at(params: Array) -> Array:
             (cluster, subgroup), rest = params, 1 - params.sum()
             shrink = 1 / (rest + subgroup * inner.sizes)
-            top = 1 + cluster * outer.sum(inner.sizes * shrink)
+            weight = inner.sizes * shrink
+            total = outer.sum(weight)
+            top, level = 1 + cluster * total, outer.sum(weight * means) / total
             logdet = (rows.clusters.sizes - outer.sizes) * np.log(rest) + np.log(top)
-            quadratic = within / rest + outer.sum(sums**2 * shrink / inner.sizes)
-            quadratic -= cluster / top * outer.sum(sums * shrink) ** 2
+            quadratic = within / rest + total * level**2 / top
+            quadratic += outer.sum(weight * (means - outer.expand(level)) ** 2)
             return np.stack([logdet - outer.sum(np.log(shrink)), quadratic])
 
         return at
