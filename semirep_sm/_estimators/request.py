@@ -136,8 +136,14 @@ class Settings:
             design.changed({**chosen, variable: values + move}, spread=False)
             for move in (step, -step)
         )
-        for high, low, usual in zip(*map(_inputs, (up, down, design.population))):
-            if np.abs(high - low).max() > 0.2 * np.ptp(usual) > 0:
+        # A step between the rows moves none of them, but shows when they trade values.
+        traded = design.changed(
+            {**chosen, variable: np.roll(values, len(values) // 2 + 1)}, spread=False
+        )
+        inputs = map(_inputs, (up, down, rows, traded, design.population))
+        for high, low, here, other, usual in zip(*inputs):
+            change = np.abs(high - low).max()
+            if change > 0.2 * np.ptp(usual) > 0 or (change == 0 and np.any(here != other)):
                 raise InputError(
                     f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
                 )

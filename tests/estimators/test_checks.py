@@ -79,3 +79,9 @@ def test_informative_cluster_size_names_the_same_remedy():
 def test_a_slope_ignores_the_steps_of_a_scale_formula():
     res = srm.gls("y ~ x + visit", trial(3), groups="id", scale_formula="C(visit)").fit()
     assert np.allclose(res.summary_functional(fn.slope("visit")).estimate, res.params["visit"])
+
+
+def test_a_step_between_the_rows_has_no_slope():
+    res = srm.gls("y ~ x + I(visit > 1.5)", trial(3), groups="id").fit()
+    with pytest.raises(srm.SemirepError, match="jumps"):
+        res.summary_functional(fn.slope("visit"))
