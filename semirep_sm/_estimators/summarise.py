@@ -62,6 +62,7 @@ def summarise(
     if not analytic:
         size = settings.size * population.exog.size
         _limits.enforce(size, _limits.ARRAY_VALUES, "The at grid times the data", "Ask for fewer.")
+        _limits.require_memory(2 * size, "A bootstrap over this at grid", "Ask for fewer.")
         scenarios = list(scenarios)
     codes, count = subgroups.codes, len(subgroups.labels)
     estimand = Estimand(functional, population, scenarios, codes, count, weighting, estimator)
@@ -175,6 +176,7 @@ def _index(
     size, remedy = settings.size * len(subgroups.labels) * len(own), "Ask for fewer at a time."
     _limits.enforce(size, _limits.ESTIMATES, "The number of estimates", remedy)
     _limits.enforce(size * n, _limits.ARRAY_VALUES, "Estimates times clusters", remedy)
+    _limits.require_memory(4 * size * n, f"{size:,} estimates over {n:,} clusters", remedy)
     names = list(settings.labels)
     for name in [*subgroups.names, *levels]:
         names.append(f"{name}_" if name in names else name)
