@@ -38,19 +38,20 @@ class Coefficients(LikelihoodModelResults):
     @cached_property
     def _plain(self) -> LikelihoodModelResults:
         """The same estimates as bare arrays, for statsmodels' own code to work on."""
-        names = self._names
+        return self._bare(self._fit.params, self._inference.params_cov)
+
+    def _bare(self, params: Array, cov: Array) -> LikelihoodModelResults:
+        names = self._names if len(params) == len(self._names) else [*map(str, range(len(params)))]
         model = SimpleNamespace(
             data=SimpleNamespace(cov_names=names), exog_names=names, k_constant=0
         )
-        plain = LikelihoodModelResults(
-            model, self._fit.params, self._inference.params_cov, use_t=self.use_t
-        )
+        plain = LikelihoodModelResults(model, params, cov, use_t=self.use_t)
         plain.df_resid = self.df_resid_inference
         return plain
 
-    def _df(self, matrix: Array, jointly: bool = False) -> Any:
-        """Degrees of freedom for combinations of the coefficients, each or all together."""
-        return self._inference.degrees_of_freedom(matrix @ self._fit.basis.to_params, jointly)
+    def _df(self, matrix: Array) -> Any:
+        """Degrees of freedom for each combination of the coefficients."""
+        return self._inference.degrees_of_freedom(matrix @ self._fit.basis.to_params, False)
 
     @cached_property
     def _own_df(self) -> pd.Series:
@@ -140,7 +141,12 @@ class Coefficients(LikelihoodModelResults):
         Each has its own degrees of freedom, ``df_denom``: fewer if it rests on a few clusters.
         """
         matrix, constants = self._constraints(r_matrix)
-        test = self._plain.t_test((matrix, constants), cov_p=cov_p, use_t=use_t)
+        plain, rows = self._plain, matrix
+        if self._fit.basis.mixing is not None and cov_p is None:
+            # Beside powers of a year, cov_params() has too few digits for a combination.
+            plain = self._bare(self._fit.coef, self._inference.coef_cov)
+            rows = matrix @ self._fit.basis.to_params
+        test = plain.t_test((rows, constants), cov_p=cov_p, use_t=use_t)
         if test.distribution != "t" or cov_p is not None:
             return test
         df = np.squeeze(self._df(matrix))[()]
@@ -153,20 +159,32 @@ class Coefficients(LikelihoodModelResults):
         which allows for a covariance that is estimated from few clusters.
         """
         matrix, constants = self._constraints(r_matrix)
-        if self.cov_type == "robust" and np.linalg.matrix_rank(matrix) > self.df_resid_inference:
+        if not args and kwargs.get("invcov") is None:  # rows of zeros, as in np.diag([0, 1, 1])
+            stated = matrix.any(1)
+            matrix, constants = matrix[stated], constants[stated]
+        rank = np.linalg.matrix_rank(matrix)
+        if self.cov_type == "robust" and rank > self.df_resid_inference:
             raise InputError(
                 f"A robust test of {len(matrix)} constraints needs more than "
                 f"{self._inference.fitted_sampling.describe()}. "
                 "Test fewer at once, or use cov_type='model'."
             )
+        plain, gradient = self._plain, matrix @ self._fit.basis.to_params
+        own_cov = args or kwargs.get("invcov") is not None or kwargs.get("cov_p") is not None
+        if self._fit.basis.mixing is not None and not own_cov and rank == len(matrix):
+            # The same hypotheses as orthonormal ones in the fit's coordinates; see t_test.
+            basis, root = np.linalg.qr(gradient.T)
+            plain = self._bare(self._fit.coef, self._inference.coef_cov)
+            matrix = gradient = basis.T
+            constants = np.linalg.solve(root.T, constants)
         if not args and kwargs.get("invcov") is None:
             # statsmodels would take a coefficient in small units for a loss of rank.
-            size = standard_errors(matrix, self._plain.cov_params())[:, None]
-            matrix, constants = matrix / size, constants / size
-        test = self._plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
+            size = standard_errors(matrix, plain.cov_params())[:, None]
+            matrix, constants, gradient = matrix / size, constants / size, gradient / size
+        test = plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
         if test.distribution != "F" or self.cov_type != "robust":
             return test
-        df = self._df(matrix, jointly=True)
+        df = self._inference.degrees_of_freedom(gradient, True)
         left = max(df - test.df_num + 1, 1)
         statistic = test.fvalue * left / (left + test.df_num - 1)
         return ContrastResults(F=statistic, df_denom=left, df_num=test.df_num)
