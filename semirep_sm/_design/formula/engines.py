@@ -107,6 +107,8 @@ class Terms(ABC):
         )
         _limits.enforce(width, _limits.COLUMNS, "The number of model columns", _FEWER)
         _limits.enforce(width * n_rows, _limits.ARRAY_VALUES, "Rows times model columns", _FEWER)
+        what = f"A fit of {n_rows:,} rows with {width:,} columns"
+        _limits.require_memory(_limits.MODEL_MATRICES * width * n_rows, what, _FEWER)
 
     def _check_rowwise(self) -> None:
         """A term such as ``I(x - x.mean())`` would quietly mean something else on new values."""
