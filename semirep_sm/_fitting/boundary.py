@@ -34,50 +34,54 @@ def check_solution(fit: Fit) -> None:
             f"The fit did not converge{how}; do not rely on it. Try {', or '.join(remedies)}.",
             ConvergenceWarning,
         )
-        return
-    likelihood.check_fit(fit.rows, fit.eta, fit.aux)
-    if likelihood.orthogonal:
-        _check_level(fit)
-        _check_weights(fit)
+    else:
+        likelihood.check_fit(fit.rows, fit.eta, fit.aux)
+    # A fit that is adrift also hangs on its weights, and one warning names the cause.
+    if caution := _adrift(fit) or _unsteady_weights(fit):
+        warn(caution)
 
 
-def _check_level(fit: Fit) -> None:
+def _adrift(fit: Fit) -> str | None:
     """A scale model can take a misfit of the mean for spread; see `drift`."""
     rows = fit.rows
     if rows.scale_exog is None:
-        return
+        return None
     law, weights = fit.likelihood.marginal(rows, fit.eta, fit.aux), rows.row_weights
     resid, weights = (rows.y - law.mean()) / np.sqrt(law.var()), weights / weights.sum()
     gap = weights @ resid
     error = np.linalg.norm(rows.independent.sum(rows.clusters.sum(weights * (resid - gap))))
     if abs(gap) > max(_ADRIFT, 3 * error):
-        warn(
+        return (
             f"The fitted means lie {abs(gap):.2f} SDs {'below' if gap > 0 else 'above'} the "
             "responses on average: scale_formula may be taking a misfit of the mean for spread. "
             "Make the mean more flexible, as with s(time) and a chosen bandwidth, or use "
             "cov_struct='independence'. plot_diagnostics('trend') shows where it misses."
         )
+    return None
 
 
-def _check_weights(fit: Fit) -> None:
+def _unsteady_weights(fit: Fit) -> str | None:
     """Many parameters of the covariance make its weights noisy, which no standard error counts."""
+    if not (fit.converged and fit.likelihood.orthogonal):
+        return None
     layout, rows, count = fit.basis.layout, fit.rows, len(fit.aux) - 1
     columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
     scaled = rows.scale_exog is not None
     # Other structures have few parameters, each informed by every cluster; and large data are safe.
     at_risk = scaled or (count > 2 and rows.re_exog is None)
     if not (columns and count and at_risk) or rows.independent.n > 20 * count + 200:
-        return
+        return None
     share = added_variance(fit, fit.basis.to_params[columns])
     if (unsteady := share > _UNSTEADY).any():
         # The estimated variance falls short by about as much as the true one gains.
         shortfall = 1 - (1 + 2 * share[unsteady].max()) ** -0.5
-        warn(
+        return (
             f"The data say little about the {count + 1} parameters of the covariance, and the "
             f"standard errors of {listing(np.array(layout.columns)[columns][unsteady], 3)} leave "
             f"that out: they may be {shortfall:.0%} too small. Use a simpler "
             f"{'scale_formula or ' * scaled}cov_struct, such as 'exchangeable' or 'ar1'."
         )
+    return None
 
 
 @np.errstate(all="ignore")

@@ -9,7 +9,7 @@ from .._numeric import Array
 from .problem import Point, Problem
 from .system import System
 
-#: Give up after this many iterations in which the steps have not shortened.
+#: Give up after this many iterations without progress.
 _PATIENCE = 40
 
 
@@ -31,6 +31,7 @@ def solve(
     stepper: _AndersonAcceleration | _TrustRegion = _AndersonAcceleration()
     lengths: list[float] = []
     iteration, nearest = 0, (np.inf, point.coef, point.aux)
+    marks = np.inf, -np.inf, 0  # the step's length, the log-likelihood, and when they were set
     for iteration in range(maxiter + 1):
         try:
             system = System(problem, point, bandwidths, convex=True)
@@ -47,8 +48,10 @@ def solve(
                 return Solution(point, interior, iteration)
         if length < nearest[0]:
             nearest = length, point.coef, point.aux
-        circling = len(lengths) > _PATIENCE and nearest[0] > 0.9 * min(lengths[:-_PATIENCE])
-        if iteration == maxiter or circling or not np.isfinite(length):
+        # Progress is a much shorter step, or a likelihood that is still climbing.
+        if length < 0.9 * marks[0] or (point.loglike or -np.inf) > marks[1] + 0.1:
+            marks = min(length, marks[0]), max(point.loglike or -np.inf, marks[1]), iteration
+        if iteration in (maxiter, marks[2] + _PATIENCE) or not np.isfinite(length):
             break
         if stalled and iteration > 10 and isinstance(stepper, _AndersonAcceleration):
             stepper = _TrustRegion(len(step))

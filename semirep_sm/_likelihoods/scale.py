@@ -92,7 +92,8 @@ class ScaleModel:
                 continue
             estimate, lowest = estimate + step, deviance
             slope = design @ (weights * (ratio - 1))
-            step = inverse(design * (weights * ratio) @ design.T) @ slope
+            # Rows that are fitted exactly have no curvature, and must still be able to move.
+            step = inverse(design * (weights * np.maximum(ratio, 1e-3)) @ design.T) @ slope
             if slope @ step < 1e-10:
                 return (estimate + step)[1:]
             step /= max(np.abs(step).max(), 1)
