@@ -5,11 +5,12 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.genmod import families
 
 import semirep_sm as srm
 from semirep_sm import functionals as fn
 
-from .simulated import MODELS, build, clustered
+from .simulated import MODELS, build, clustered, links
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 LABELS = [
@@ -138,3 +139,43 @@ def test_anything_gives_a_finite_fit_or_our_error(frame, response, terms, model,
             [*res.params, *res.bse, *res.predict(), *summary.estimate, *summary.se]
         ).all()
         assert str(res.nobs) in str(res.summary())
+
+
+def small_study(seed):
+    """A small, unevenly followed study and a model for it: where fits meet their boundaries."""
+    rng = np.random.default_rng(seed)
+    data = clustered(rng, rng.choice([6, 12, 30]), (1, 4))
+    data.loc[rng.random(len(data)) < 0.15, ["y", "event", "count", "cost", "spread"]] = np.nan
+    name = rng.choice(sorted(set(MODELS) - {"glmm poisson slope"}))
+    options = {"terms": rng.choice(["x + s(z)", "x * side + s(z)", "x + arm"]).item()}
+    if name.startswith("gee logit") and rng.random() < 0.5:
+        options["family"] = families.Binomial(links.Log())
+    if name.startswith(("gls", "lmm", "gee ga")) and rng.random() < 0.4:
+        options["scale_formula"] = "side"
+    return name, data, options
+
+
+def test_small_studies_fit_alike_in_any_units_or_are_refused():
+    def outcome(name, data, options, unit):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", srm.SemirepWarning)
+            try:
+                res = build(name, data.assign(x=data["x"] * unit), **options).fit(maxiter=50)
+                str(res.summary())
+                mean = res.summary_functional(fn.mean())
+            except srm.SemirepError:
+                return None
+        assert np.isfinite([*res.params, *res.bse, *mean.estimate, *mean.se]).all()
+        assert (res.bse > 0).all()
+        return res.converged, np.array([res.params["x"], res.bse["x"]]) * unit
+
+    fitted = 0
+    for seed in range(24):
+        name, data, options = small_study(seed)
+        first, second = outcome(name, data, options, 1), outcome(name, data[::-1], options, 1e3)
+        assert (first is None) == (second is None), seed
+        if first is not None and first[0]:
+            assert_allclose(second[1], first[1], atol=0.01 * first[1][1], err_msg=f"seed {seed}")
+            fitted += 1
+    assert fitted >= 15

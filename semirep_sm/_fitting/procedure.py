@@ -16,7 +16,7 @@ from .drift import first_likelihood, hand_over, without_drift
 from .fit import Estimates, Fit
 from .problem import Options, Point, Problem
 from .resolution import grown_sizes
-from .solver import solve
+from .solver import Solution, solve
 from .straight_line import StraightLine
 from .system import System
 
@@ -25,6 +25,8 @@ from .system import System
 _ANCHOR_RATIO = {"chosen": 6.0, "given": 20.0}
 #: A finer quadrature rule is taken if it would move a standardised parameter further.
 _QUADRATURE_TOLERANCE = 3e-4
+#: Multiples of the chosen bandwidths to try when the equations have no solution at them.
+_WIDENINGS = (2, 5, 25)
 
 
 def _set_up(
@@ -85,16 +87,21 @@ def estimate(
         for h, grid in zip(given, problem.basis.grids)
     ]
     if first is not likelihood:
-        problem, point = hand_over(problem, _pilot(problem, point, bandwidths), likelihood)
+        problem, point = hand_over(problem, _pilot(problem, point, bandwidths)[0].point, likelihood)
         bandwidths = without_drift(problem, point, bandwidths, free)
     searches: dict[int, Search] = {}
     sizes: dict[int, int] = {}
     retries = 2
+    # A failure within a few iterations says only that they were too few.
+    regularised = likelihood.regularised() if options.maxiter >= 50 else None
     while True:
         problem = _anchor(problem, point, free)
-        point = _pilot(problem, point, bandwidths)
-        problem = _anchor(problem, point, free)
-        if not free:
+        solution, bandwidths = _pilot(problem, point, bandwidths, free)
+        if not solution.converged and regularised:
+            return estimate(regularised, rows, layout, options, given)
+        problem = _anchor(problem, point := solution.point, free)
+        # A pilot that failed at every width has no residuals to choose by.
+        if not free or not (solution.converged or problem.likelihood.finer()):
             break
         pilot = bandwidths
         bandwidths, searches = choose(problem, point, pilot, selectors)
@@ -112,15 +119,45 @@ def estimate(
     if options.method == "backfit":
         problem, bandwidths = _undersmoothed(problem, bandwidths, free)
     problem, point = _refine_quadrature(problem, point, bandwidths)
-    return _finish(problem, point, bandwidths), searches
+    fit = _finish(problem, point, bandwidths, free)
+    if not fit.converged and regularised:
+        return estimate(regularised, rows, layout, options, given)
+    return fit, searches
 
 
-def _pilot(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Point:
+def _pilot(
+    problem: Problem, point: Point, bandwidths: Sequence[float], free: Sequence[int] = ()
+) -> tuple[Solution, list[float]]:
     """A rough solution, which has only to supply weights and residuals."""
     tol, maxiter = np.clip(len(problem.rows) / 3e4, 0.01, 20), problem.options.maxiter
     # Under too coarse a quadrature rule the steps crawl.
-    maxiter = min(maxiter, 15) if problem.likelihood.finer() else maxiter
-    return solve(problem, point, bandwidths, tol, maxiter).point
+    if problem.likelihood.finer():
+        maxiter, free = min(maxiter, 15), ()
+    return _solve_widening(problem, point, bandwidths, free, tol, maxiter)
+
+
+def _solve_widening(
+    problem: Problem,
+    point: Point,
+    bandwidths: Sequence[float],
+    free: Sequence[int],
+    tol: float,
+    maxiter: int,
+) -> tuple[Solution, list[float]]:
+    """`solve`; but where that fails, again with the ``free`` bandwidths wider.
+
+    Narrow windows can separate the responses, or fit a few clusters exactly. If no width helps,
+    or the likelihood has a remedy of its own, the first failure is returned.
+    """
+    first = solve(problem, point, bandwidths, tol, maxiter)
+    if first.converged or not free or problem.likelihood.regularised():
+        return first, list(bandwidths)
+    for factor in _WIDENINGS:
+        wider = [h * factor if j in free else h for j, h in enumerate(bandwidths)]
+        solution = solve(problem, point, wider, tol, min(maxiter, 40))
+        if solution.converged:
+            return solution, wider
+    return first, list(bandwidths)
 
 
 def _on_finer_grids(
@@ -152,12 +189,16 @@ def _refine_quadrature(
         move = system.bread @ (check.score - point.score)
         if np.abs(move).max() < _QUADRATURE_TOLERANCE or not check.is_finite:
             break
-        problem, point = finer, _pilot(finer, check, bandwidths)
+        problem, point = finer, _pilot(finer, check, bandwidths)[0].point
     return problem, point
 
 
-def _finish(problem: Problem, point: Point, bandwidths: Sequence[float]) -> Fit:
-    solution = solve(problem, point, bandwidths, problem.tol, problem.options.maxiter)
+def _finish(
+    problem: Problem, point: Point, bandwidths: Sequence[float], free: Sequence[int] = ()
+) -> Fit:
+    solution, bandwidths = _solve_widening(
+        problem, point, bandwidths, free, problem.tol, problem.options.maxiter
+    )
     return Fit(problem, solution.point, tuple(bandwidths), solution.converged, solution.iterations)
 
 

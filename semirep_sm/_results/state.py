@@ -16,15 +16,6 @@ from .._fitting.procedure import restore, undersmooth
 from .._likelihoods.contract import Contract
 
 
-def warn_unless_converged(fit: Fit, which: str) -> None:
-    if not fit.converged:
-        warn(
-            f"The {which} did not converge in {fit.iterations} iterations; do not rely on it. "
-            "Try a wider bandwidth, a simpler model or correlation, or a larger maxiter.",
-            ConvergenceWarning,
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class FitState:
     fit: Fit
@@ -36,9 +27,14 @@ class FitState:
     @cached_property
     def companion(self) -> Fit:
         companion = undersmooth(self.fit, list(self.searches))
-        if companion is not self.fit:
-            warn_unless_converged(companion, "undersmoothed fit, which summaries use,")
-        return companion
+        if companion.converged or companion is self.fit:
+            return companion
+        warn(
+            "The undersmoothed fit did not converge, or reached a boundary. Summaries use the "
+            "main fit instead, so they keep its smoothing bias.",
+            ConvergenceWarning,
+        )
+        return self.fit
 
     def to_record(self, with_companion: bool) -> dict[str, Any]:
         """The companion fit is left out if it is yet to be made, unless ``with_companion``."""
@@ -47,6 +43,7 @@ class FitState:
             "identity": self.identity,
             "options": asdict(self.fit.options),
             "n_quad": self.fit.likelihood.n_quad,
+            "regularised": self.fit.likelihood.is_regularised,
             "searches": [{"smooth": j, **vars(search)} for j, search in self.searches.items()],
             "main": _encode(self.fit),
             "undersmoothed": _encode(self.companion) if made else None,
@@ -58,6 +55,8 @@ class FitState:
     ) -> "FitState":
         while likelihood.n_quad != record["n_quad"] and (finer := likelihood.finer()):
             likelihood = finer
+        if record.get("regularised"):
+            likelihood = likelihood.regularised() or likelihood
 
         def decode(part: dict[str, Any]) -> Fit:
             values = {key: value for key, value in part.items() if key != "eta_moments"}
