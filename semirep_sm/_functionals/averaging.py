@@ -200,7 +200,10 @@ class Averager:
         for _ in range(200):
             if excess(centre - reach) < 0 <= excess(centre + reach):
                 low, high = centre - reach, centre + reach
-                return optimize.brentq(excess, low, high, xtol=1e-12 * y.std(), maxiter=500)
+                root = optimize.brentq(excess, low, high, xtol=1e-12 * y.std(), maxiter=500)
+                # At a jump, such as a Tobit's limit, the root is that very value.
+                nearest = y[np.argmin(np.abs(y - root))]
+                return nearest if abs(nearest - root) < 1e-11 * y.std() else root
             reach *= 2
         raise InputError(f"The estimated distribution function never reaches q={q}.")
 

@@ -79,7 +79,16 @@ class TailSum:
             0, 4 * (b - middle) - (b - a)
         )
         points, weights = np.append(edges, middles), np.append(at_edges, 4 * (b - a)) / 6
-        return cls._pruned(values[0], warp(points), weights)
+        rule = cls._pruned(values[0], warp(points), weights)
+        return rule._exact_at(law.point_masses(), g, 1e-10 * np.ptp(warp(np.array([-1, 1]))))
+
+    def _exact_at(self, masses: Array, g: Callable[[Array], Array], step: float) -> "TailSum":
+        """Adds the rule's error for a sure value, times that value's probability."""
+        if not len(masses):
+            return self
+        errors = g(masses) - self.constant - (masses[:, None] > self.points) @ self.weights
+        points = np.concatenate([self.points, masses - step - 1e-13 * np.abs(masses), masses])
+        return TailSum(self.constant, points, np.concatenate([self.weights, errors, -errors]))
 
     @classmethod
     def _for_counts(cls, g: Callable[[Array], Array], edges: Array) -> "TailSum":

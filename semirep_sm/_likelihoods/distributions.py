@@ -44,6 +44,10 @@ class Distribution(ABC):
         """Every possible value, when there are finitely many."""
         return None
 
+    def point_masses(self) -> Array:
+        """The values with a probability of their own, such as a limit, if it is not `discrete`."""
+        return np.zeros(0)
+
     def below(self, y: Array) -> Array:
         """pr(Y < y)."""
         return self.cdf(y - 1e-6) if self.discrete else self.cdf(y)

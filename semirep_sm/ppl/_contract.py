@@ -130,9 +130,33 @@ class NumPyroContract(OwnLikelihood):
         found = (low_rank_evaluation if self.by_row else dense_evaluation)(rows, parts, len(aux))
         if not (self.with_priors or self.prior_factors):
             return replace(found, memo=modes)
-        (value, slope, bend), terms = self.example.once(_compiled.prior, aux), found.aux_terms()
+        (value, slope, bend), terms = self._log_prior(aux), found.aux_terms()
         terms = replace(terms, information=terms.information - bend, prior_score=slope)
         return replace(found, aux_terms=lambda: terms, memo=modes, log_prior=float(value))
+
+    @np.errstate(all="ignore")
+    def _log_prior(self, aux: Array) -> tuple[Array, Array, Array]:
+        """With its gradient and Hessian; at its best along any line that the level makes up for.
+
+        Holding a parameter then only shifts the posterior mode along that line.
+        """
+        value, slope, bend = self.example.once(_compiled.prior, aux)
+        if (line := self.flat) is None:
+            return value, slope, bend
+        share = 1.0
+        for _ in range(50):
+            gain, curvature = slope @ line, abs(line @ bend @ line)
+            if not curvature or not share * abs(gain) > 1e-7 * np.sqrt(curvature):
+                break
+            trial = aux + share * gain / curvature * line
+            found = self.example.once(_compiled.prior, trial)
+            if found[0] > value:
+                aux, (value, slope, bend), share = trial, found, 1.0
+            else:
+                share /= 4
+        if (curvature := line @ bend @ line) < 0:
+            bend = bend - np.outer(bend @ line, bend @ line) / curvature
+        return value, slope, bend
 
     def _report(self, aux: Array) -> dict[str, float]:
         values = self.example.once(_compiled.values, aux)[0]

@@ -97,7 +97,10 @@ class Reading:
 class Given:
     """Each row's distribution at each of its nodes. Values are ``(rows, nodes)``, or NaN."""
 
-    def __init__(self, reading: Reading, rows: Batch, aux: Array, u: Array) -> None:
+    def __init__(
+        self, reading: Reading, rows: Batch, aux: Array, u: Array, moments: Array | None = None
+    ) -> None:
+        self._moments = moments
         self._reading, self._rows, self._aux, self._u = reading, rows, aux, u
         self._which = np.repeat(np.arange(len(rows)), u.shape[1])
         self._kept: list[tuple[slice, Summed | Integrated]] = []
@@ -128,7 +131,8 @@ class Given:
         """The mean, the variance, and the bounds."""
         if (shift := self._reading.shift) is None:
             return np.full((4, 1, 1), np.nan)
-        found = self._rows.on_nodes(_compiled.probe, self._aux, self._u).moments
+        if (found := self._moments) is None:
+            found = self._rows.on_nodes(_compiled.probe, self._aux, self._u).moments
         return np.moveaxis(found + np.array([shift, 0, shift, shift]), -1, 0)
 
     def mean(self) -> Array:

@@ -1,7 +1,7 @@
 """The distribution of the latent sites in each row, as weights at any nodes that are asked for."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,13 +12,21 @@ from ._batches import Batch
 from ._posterior import Normals, find_modes
 
 
+class Nodes(NamedTuple):
+    """Each is ``(rows, classes · nodes, ...)``."""
+
+    u: Array
+    log_weights: Array
+    moments: Array | None = None  #: a probe's, if one had to be made anyway
+
+
 class Latents(Protocol):
     @property
     def rank(self) -> int:
         """The number of continuous dimensions to integrate over."""
 
-    def at(self, standard: Array, log_weights: Array) -> tuple[Array, Array]:
-        """``u`` and its log weight in each row and class, for a rule in standard scores."""
+    def at(self, standard: Array, log_weights: Array) -> Nodes:
+        """For a rule in standard scores."""
 
 
 def _start(rows: Batch, count: int) -> Array:
@@ -42,11 +50,12 @@ class Prior:
     def rank(self) -> int:
         return self.normals.axes.shape[-1]
 
-    def at(self, standard: Array, log_weights: Array) -> tuple[Array, Array]:
+    def at(self, standard: Array, log_weights: Array) -> Nodes:
         u, log = self.normals.at(standard), self.normals.log_weights(log_weights)
         if not self.rank and self.rows.program.n_classes == 1:
-            return u, log
-        return u, log + self.rows.on_nodes(_compiled.probe, self.aux, u).prior
+            return Nodes(u, log)
+        found = self.rows.on_nodes(_compiled.probe, self.aux, u)
+        return Nodes(u, log + found.prior, found.moments)
 
     @np.errstate(all="ignore")
     def reduced(self, probes: Array) -> "Prior":
@@ -105,12 +114,11 @@ class Posterior:
     def rank(self) -> int:
         return self.normals.axes.shape[-1]
 
-    def at(self, standard: Array, log_weights: Array) -> tuple[Array, Array]:
+    def at(self, standard: Array, log_weights: Array) -> Nodes:
         u, log = self.normals.at(standard), self.normals.log_weights(log_weights)
         found = self.given.on_nodes(_compiled.probe, self.aux, u[self.clusters.codes])
-        return u[self.owners], (log + _joint(found.prior, found.response, self.clusters))[
-            self.owners
-        ]
+        log = log + _joint(found.prior, found.response, self.clusters)
+        return Nodes(u[self.owners], log[self.owners])
 
 
 def _joint(prior: Array, responses: Array, clusters: Clusters) -> Array:

@@ -49,16 +49,15 @@ class Averaged(Distribution):
         self._reading, self._rows, self._aux, self._latents = reading, rows, aux, latents
         self.discrete = reading.is_discrete
         self._kept: dict[bytes, tuple[Array, Given]] = {}
+        self._last: tuple[Any, Array] = None, np.zeros(0)
 
     def _at(self, t: Array) -> tuple[Array, Given]:
         """The log weights of these nodes in every class, and the distributions there."""
         if (found := self._kept.get(t.tobytes())) is None:
             standard, log_slope = _STRETCH * np.sinh(t / _STRETCH), np.log(np.cosh(t / _STRETCH))
-            u, log = self._latents.at(standard, log_slope.sum(1))
-            found = (
-                np.where(log < np.inf, log, -np.inf),
-                Given(self._reading, self._rows, self._aux, u),
-            )
+            u, log, moments = self._latents.at(standard, log_slope.sum(1))
+            given = Given(self._reading, self._rows, self._aux, u, moments)
+            found = np.where(log < np.inf, log, -np.inf), given
             if log.size + sum(kept.size for kept, _ in self._kept.values()) <= _KEPT:
                 self._kept[t.tobytes()] = found
         return found
@@ -150,7 +149,7 @@ class Averaged(Distribution):
         return self._moment("mean", Given.mean)
 
     def mean(self) -> Array:
-        return self._mean
+        return self._mean.copy()
 
     def var(self) -> Array:
         centre = self._mean[:, None]
@@ -169,11 +168,23 @@ class Averaged(Distribution):
 
         return np.clip(self._average(integrand, 1.0, ~np.isnan(c)), 0, 1)
 
+    def _tail(self, c: Any, above: bool) -> Array:
+        if np.ndim(c):
+            return self._chance(c, above)
+        if c < self.support[0] or c >= self.support[1]:
+            return np.full(len(self._rows), float((c < self.support[0]) == above))
+        # A table is asked the same again for each derivative in the predictor.
+        key, found = self._last
+        if key != (c, above):
+            found = self._chance(c, above)
+            self._last = (c, above), found
+        return found.copy()
+
     def sf(self, c: Any) -> Array:
-        return self._chance(c, True)
+        return self._tail(c, True)
 
     def cdf(self, c: Any) -> Array:
-        return self._chance(c, False)
+        return self._tail(c, False)
 
     def all_beyond(self, clusters: Clusters, c: float, above: bool) -> Array:
         """For latent sites under which a cluster's rows share their nodes."""

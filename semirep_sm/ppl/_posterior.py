@@ -17,6 +17,8 @@ from ._batches import Batch
 
 #: The most second derivatives to hold at once.
 _BLOCK = 1_000_000
+#: A Newton step of fewer standard deviations is the last, and is taken without a look.
+_CLOSE = 3e-3
 #: From ``u``, and the clusters that it is for, to a log density with its gradient and Hessian.
 Density = Callable[[Array, Array], tuple[Array, ...]]
 
@@ -75,16 +77,14 @@ def find_modes(density: Density, start: Array) -> Normals:
     for _ in range(200):
         half = np.einsum("cab,ca->cb", axes, gradient)
         length = np.sqrt(np.sum(half**2, axis=1))
-        which = np.flatnonzero((length > 1e-8) & np.isfinite(length) & (share * length > 1e-9))
+        step = np.einsum("cab,cb->ca", axes, half)
+        which = np.flatnonzero((length > _CLOSE) & np.isfinite(length) & (share * length > 1e-9))
         if not len(which):
+            modes += np.where(length[:, None] <= _CLOSE, step, 0)
             break
-        step = np.einsum("cab,cb->ca", axes[which], half[which])
-        trial = modes[which] + share[which, None] * step
+        trial = modes[which] + share[which, None] * step[which]
         new_value, new_gradient, new_hessian = at(trial, which)
-        # Close to the mode the gain is lost in rounding, so the gradient is the judge.
-        left = np.linalg.norm(np.einsum("cab,ca->cb", axes[which], new_gradient), axis=1)
-        better = np.where(length[which] < 1e-3, left < length[which], new_value > value[which])
-        better &= np.isfinite(left)
+        better = (new_value > value[which]) & np.isfinite(new_gradient).all(1)
         moved = which[better]
         modes[moved], value[moved] = trial[better], new_value[better]
         gradient[moved], axes[moved] = new_gradient[better], _axes(new_hessian[better])
@@ -113,19 +113,24 @@ class Moments(NamedTuple):
 
 
 def _root(spread: Array) -> Array:
-    """``R`` with few rows and ``RᵀR = SᵀS`` in each cluster, by Cholesky's method with pivots."""
-    clusters, left = np.arange(len(spread)), np.einsum("cqm,cqm->cm", spread, spread)
-    least, root = 1e-10 * left.max(1), np.zeros((len(spread), 0, spread.shape[2]))
-    for _ in range(min(spread.shape[1:])):
-        pivot = left.argmax(1)
-        size = left[clusters, pivot]
+    """``R`` with few rows and ``RᵀR = SᵀS`` in each cluster, by Cholesky's method with pivots.
+
+    ``S`` is ``(clusters, nodes, width)``, and ``R`` is ``(rank, width, clusters)``.
+    """
+    # With clusters last, every operation runs along a long axis.
+    spread, clusters = np.ascontiguousarray(spread.transpose(1, 2, 0)), np.arange(len(spread))
+    left = np.einsum("qmc,qmc->mc", spread, spread)
+    least, root = 1e-10 * left.max(0), np.zeros((min(spread.shape[:2]), *left.shape))
+    for rank, row in enumerate(root):
+        # One flat index picks each cluster's pivot.
+        pivot = left.argmax(0) * len(clusters) + clusters
+        size = left.take(pivot)
         if not np.any(wanted := size > least):
-            break
-        row = (
-            spread[clusters, :, pivot][:, None] @ spread - root[clusters, :, pivot][:, None] @ root
-        )
-        row *= np.where(wanted, size**-0.5, 0)[:, None, None]
-        root, left = np.concatenate([root, row], axis=1), left - row[:, 0] ** 2
+            return root[:rank]
+        for sign, part in (1, spread), (-1, root[:rank]):
+            row += sign * np.einsum("qc,qmc->mc", part.reshape(-1, left.size).take(pivot, 1), part)
+        row *= np.where(wanted, size**-0.5, 0)
+        left -= row**2
     return root
 
 
@@ -138,8 +143,8 @@ def _moments(
     log = np.where(np.isnan(log), -np.inf, log) + normals.log_weights(rule[1])
     peak = log.max(1, keepdims=True)
     chance = np.exp(log - peak)
-    far = chance < 1e-30
-    chance[far], gradient[far], hessian[far] = 0, 0, 0
+    if (far := chance < 1e-30).any():
+        chance[far], gradient[far], hessian[far] = 0, 0, 0
     total = chance.sum(1)
     chance /= total[:, None]
     (count, nodes), m = chance.shape, batch.width
@@ -148,7 +153,7 @@ def _moments(
     spread, loadings = (gradient - score) * np.sqrt(chance)[:, :, None], np.zeros((count, 0, m))
     if by_row:
         bend[:, 1:] += spread[:, :, m:].swapaxes(1, 2) @ spread
-        loadings = _root(np.ascontiguousarray(spread[:, :, :m]))
+        loadings = _root(spread[:, :, :m]).transpose(2, 0, 1)
     else:
         bend += spread.swapaxes(1, 2) @ spread
     classes = chance.reshape(count, batch.program.n_classes, -1).sum(2)

@@ -46,6 +46,8 @@ class Responses:
         alone = trial.single_rows()
         self._example = {name: values[0, 0] for name, values in alone.arrays.data.items()}
 
+        self._tables: dict[bytes, dict[Any, Distribution]] = {}
+
         #: Why a response has no distribution of its own.
         self.no_margin = ""
         if censored and program.simple:
@@ -85,6 +87,9 @@ class Responses:
             failure,
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_tables": {}}
+
     def _single_rows(self, rows: Rows, eta: Array, y: Array | None = None) -> Batch:
         if self.no_margin:
             raise refusal(self.no_margin)
@@ -104,6 +109,8 @@ class Responses:
         return single_rows(self.program, eta, y, data)
 
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
+        aux = aux.copy()  # a table outlives this call
+
         def law_at(at: Array) -> Averaged:
             alone = self._single_rows(rows, at)
             return Averaged(
@@ -112,7 +119,12 @@ class Responses:
 
         if self.no_margin:
             raise refusal(self.no_margin)
-        return _Response(law_at(eta) if self.columns else Tabulated(law_at, eta), self.reading)
+        if self.columns:
+            return _Response(law_at(eta), self.reading)
+        if len(self._tables) > 2 * len(aux) + 2:  # enough for the derivatives in each parameter
+            self._tables.clear()
+        tables = self._tables.setdefault(aux.tobytes(), {})
+        return _Response(Tabulated(law_at, eta, tables), self.reading)
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         if self.outline.joint:
@@ -232,10 +244,10 @@ class _Response(Distribution):
         return self._law.var()
 
     def sf(self, c: Any) -> Array:
-        return self._law.sf(c)
+        return self._law.sf(np.floor(c) if self.discrete else c)
 
     def cdf(self, c: Any) -> Array:
-        return self._law.cdf(c)
+        return self._law.cdf(np.floor(c) if self.discrete else c)
 
     def below(self, y: Array) -> Array:
         return self.cdf(

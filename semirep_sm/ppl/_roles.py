@@ -14,7 +14,7 @@ from .._numeric import Array
 from .._rows import Rows
 from . import _compiled, _laws
 from ._batches import Batch, double_precision, read_column
-from ._program import DTYPES, RELATIONS, Cluster, Indicator, Program, site_density
+from ._program import DTYPES, RELATIONS, Cluster, Indicator, Program, n_free, site_density
 from ._sites import Outline
 
 #: Among the inputs of a density, a column is its name and the others are these.
@@ -185,7 +185,7 @@ def assign_roles(
     )
     read = _columns(latent_inputs.union(*(inputs[name]["term"] for name in response)))
     columns = tuple(name for name, _ in program.columns if name in read)
-    starts = _starts(program, outline, first)
+    starts = _starts(program, outline, first, float(rows.y.std()))
     return Roles(program, starts, columns, Y in latent_inputs, tuple(warnings), refusal)
 
 
@@ -207,7 +207,7 @@ def _factor_warning(name: str, once: bool) -> str:
     )
 
 
-def _starts(program: Program, outline: Outline, first: Array) -> list[Array]:
+def _starts(program: Program, outline: Outline, first: Array, sd: float) -> list[Array]:
     """Shared sites start at their priors' means, or if those are too vague, at unit values."""
     names = [site.name for site in program.params for _ in np.ndindex(site.free_shape)]
     for name, value in zip(names, first):
@@ -218,4 +218,8 @@ def _starts(program: Program, outline: Outline, first: Array) -> list[Array]:
         return [first]
     # Components of a mixture that started alike would stay alike.
     apart = drawn * np.linspace(0, 0.3, len(first))
-    return [np.where(drawn, 0, first) + apart, first + apart]
+    starts = [np.where(drawn, 0, first) + apart, first + apart]
+    if program.classes or issubclass(outline.law, _laws.MIXTURE):
+        places = np.concatenate([np.arange(n_free((site,))) for site in program.params])
+        starts += [start + np.isin(names, outline.unbounded) * places * sd for start in starts]
+    return starts

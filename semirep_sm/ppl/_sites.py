@@ -55,6 +55,7 @@ class Outline:
     observed: dict[str, tuple[int, ...]] = field(default_factory=dict)  #: log densities' shapes
     factors: set[str] = field(default_factory=set)
     with_priors: list[str] = field(default_factory=list)  #: the parameters that are sample sites
+    unbounded: list[str] = field(default_factory=list)  #: those of them with no constraint
     kinds: dict[str, str] = field(default_factory=dict)  #: of the columns read
     # The rest describe the site "y".
     law: type = dist.Unit
@@ -79,7 +80,10 @@ class Outline:
             shape = jnp.shape(site["value"])
             found = self.params if site["type"] == "param" or name in shared else self.latents
             found[name] = Site(name, shape, tuple(bijection(site).inverse_shape(shape)))
-            self.with_priors += [name] * (site["type"] == "sample" and name in shared)
+            if site["type"] == "sample" and name in shared:
+                self.with_priors.append(name)
+                support = _laws.unwrapped(site["fn"]).support
+                self.unbounded += [name] * (support is dist.constraints.real)
 
 
 def _values(site: dict[str, Any]) -> range:

@@ -1,7 +1,7 @@
 """Distributions that differ from row to row in the predictor alone, by way of a table."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from numpy.polynomial import chebyshev
 from .._likelihoods.distributions import Distribution
 from .._numeric import Array
 
-_SIZES = (24, 64, 192)
-#: Of the last coefficients to the largest value. The table moves with the predictors, so the
-#: error moves smoothly with them too, and a derivative is as accurate as a value.
+_SIZES = (16, 56, 168)
+#: Of the last coefficients to the largest value. The error is smooth in the predictors, so it
+#: spoils no derivative.
 _TOLERANCE = 1e-9
 #: Thresholds that differ by row get a table each, if there are no more than this.
 _FEW = 8
@@ -25,23 +25,41 @@ def _rule(size: int) -> tuple[Array, Array]:
     return points, np.linalg.inv(chebyshev.chebvander(points, size - 1))
 
 
+def _span(eta: Array) -> tuple[float, float]:
+    """The centre and half-width of a slightly wider range, which nearby predictors will share."""
+    step = 2.0 ** np.floor(np.log2(np.ptp(eta) + 1e-3 * np.abs(eta).max() + 1e-300) - 8)
+    low, high = step * np.floor(eta.min() / step - 0.5), step * np.ceil(eta.max() / step + 0.5)
+    return (high + low) / 2, (high - low) / 2
+
+
 class Tabulated(Distribution):
-    """``law_at`` gives the distributions for any predictors."""
+    """``law_at`` gives the distributions for any predictors; ``tables`` keeps them for reuse."""
 
     homogeneous = True
 
-    def __init__(self, law_at: Callable[[Array], Distribution], eta: Array) -> None:
-        self._law_at, self._eta = law_at, eta
-        self._centre, self._half = (eta.max() + eta.min()) / 2, np.ptp(eta) / 2
-        self._sizes = [size for size in _SIZES if 2 * size < len(eta) and self._half > 0]
-        self._laws: dict[int, Distribution] = {}
+    def __init__(
+        self, law_at: Callable[[Array], Distribution], eta: Array, tables: dict[Any, Distribution]
+    ) -> None:
+        self._law_at, self._eta, self._tables = law_at, eta, tables
+        self._centre, self._half = _span(eta)
+        # Over a wide range the coarsest table would only be wasted.
+        sizes = _SIZES[1:] if self._half > 1 else _SIZES
+        self._sizes = [size for size in sizes if 2 * size < len(eta)]
+
+    @cached_property
+    def _every_row(self) -> Distribution:
+        return self._law_at(self._eta)
 
     def _law(self, size: int = 0) -> Distribution:
         """At a table's points, or by default in every row."""
-        if size not in self._laws:
-            eta = self._centre + self._half * _rule(size)[0] if size else self._eta
-            self._laws[size] = self._law_at(eta)
-        return self._laws[size]
+        if not size:
+            return self._every_row
+        key = size, self._centre, self._half
+        if (law := self._tables.get(key)) is None:
+            if len(self._tables) > 3:
+                self._tables.clear()
+            law = self._tables[key] = self._law_at(self._centre + self._half * _rule(size)[0])
+        return law
 
     @property
     def _any(self) -> Distribution:

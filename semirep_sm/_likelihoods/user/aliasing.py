@@ -24,6 +24,7 @@ class Alias:
     parameters: Array  #: those that take part
     column: int  #: the column that takes the largest part
     amount: float = 0.0  #: the multiple of that column which the move duplicates
+    straight: bool = False  #: whether the move has the same direction at any parameters
 
 
 def linear_columns(rows: Rows) -> Array:
@@ -95,5 +96,6 @@ class Effects:
         move[free] = parts / size
         amounts = coef @ directions[:, 0]
         column = int(np.argmax(np.abs(amounts) * others.std(1)))
-        involved = free[np.abs(parts) > 0.01 * np.abs(parts).max()]
+        involved = free[np.abs(parts) > 1e-3 * np.abs(parts).max()]
+        move[np.setdiff1d(free, involved)] = 0
         return Alias(float(np.sqrt(abs(squares[0]))), move, involved, column, amounts[column])

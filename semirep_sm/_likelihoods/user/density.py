@@ -45,7 +45,7 @@ class Summed(Distribution):
             self._total[rows] += chance.sum(1)
             self._blocks.append((rows, values, chance))
             total = self._total[rows]
-            done = ((total > 1 - 1e-7) & (chance[:, -1] < 1e-15)) | (total > 1 + _SLACK)
+            done = ((total > 1 - 1e-5) & (chance[:, -1] < 1e-15)) | (total > 1 + _SLACK)
             self._next = values[-1] + 1
             self._unfinished = rows[~(done | np.isnan(log).all(1))]
         return iter(self._blocks)
@@ -72,7 +72,7 @@ class Summed(Distribution):
         return self._sum(lambda values, rows: (values - mean[rows]) ** 2)
 
     def cdf(self, c: Any) -> Array:
-        c = np.broadcast_to(c, self._total.shape)
+        c = np.broadcast_to(c, self._total.shape).astype(float)
         return self._sum(lambda values, rows: values <= c[rows], np.nanmax(c, initial=-np.inf))
 
     def sf(self, c: Any) -> Array:

@@ -76,7 +76,7 @@ class Evidence:
         columns = {name: values[self.sample] for name, values in self.columns.items()}
         for reading in readings:
             total = reading.law(self.log_density, len(self.sample), columns).total
-            if np.abs(total - 1).max() < (1e-7 if reading.discrete else 1e-3):
+            if np.abs(total - 1).max() < (1e-5 if reading.discrete else 1e-3):
                 return reading
         return None
 
@@ -88,14 +88,15 @@ class Evidence:
     def _continuous(self) -> Outcomes:
         y, n = self.y, len(self.y)
         numbers = [0.0, 1.0, y.min(), y.max(), *filter(np.isfinite, self.bounds)]
-        places: list[Place] = [*dict.fromkeys(map(float, numbers)), *self.columns]
+        places: list[Place] = [*self.columns, *dict.fromkeys(map(float, numbers))]
         lows: list[Place] = [-np.inf]
         highs: list[Place] = [np.inf]
         inner: list[Place] = []
         points: list[Place] = []
         for place in places:
             at = _values(place, n, self.columns)
-            if isinstance(place, str) and np.ptp(at) == 0 and at[0] in places:
+            # A number may be only the commonest of a column's limits.
+            if any(np.any(_values(known, n, self.columns) == at) for known in lows + inner + highs):
                 continue
             jumps = self._jumps(at[self.sample])
             if not (any(jumps) or place in self.bounds):
@@ -113,7 +114,7 @@ class Evidence:
         for low, high in pairwise(_values(place, n, self.columns) for place in edges):
             v = unbounded(y, low, high)[(y > low) & (y < high)]
             guesses.append((float(v.mean()), float(v.std()) or 1.0) if len(v) else (0.0, 1.0))
-        return Outcomes(False, edges, tuple(points), tuple(guesses))
+        return Outcomes(False, edges, tuple(p for p in points if p in edges), tuple(guesses))
 
     def _jumps(self, at: Array) -> tuple[bool, bool]:
         """Whether the log density at a place differs from that just below, and just above."""

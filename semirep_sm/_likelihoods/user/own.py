@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from ..information import Information
 from .aliasing import Alias, Effects, has_level, linear_columns
 from .progress import progress
 
-#: An alias with a gap below the first is exact. One below the second may be, under a finer rule.
-_EXACT, _NEAR = 3e-5, 3e-2
+#: An alias's gap: at most, at the first trial and at the others; and if a finer rule may help.
+_EXACT, _CONFIRMED, _NEAR = 3e-5, 1e-3, 3e-2
 
 
 def from_batches(rows: Rows, batches: list[tuple[Array, Array, Array]], n_aux: int) -> Evaluation:
@@ -75,6 +76,7 @@ class OwnLikelihood(Contract):
     first: Array  #: the starting values of all the parameters
     level: float  #: the constant predictor to start from
     held: int | None = None
+    flat: Array | None = None  #: the direction in which it and others move with the level
     #: The reported parameters that holding one leaves constant, with their values.
     constants: tuple[tuple[str, float], ...] = ()
     #: Why no fit can start. A saved fit needs no start, and so still opens.
@@ -113,9 +115,9 @@ class OwnLikelihood(Contract):
     def notes(self, aux: Array) -> list[str]:
         if len(aux) == len(self.first):
             return []
-        held = " and ".join(f"{name} is held at {value:.4g}" for name, value in self.constants)
-        held = held or f"one combination of {listing(self._names([self.held]))} is held fixed"
-        return [f"The formula has a level of its own, which would duplicate it, so {held}."]
+        name = self._names([self.held])[0]
+        held = f"at {dict(self.constants)[name]:.4g}" if name in dict(self.constants) else "fixed"
+        return [f"{name} duplicates the formula's level, so it is held {held}."]
 
     def start_eta(self, rows: Rows) -> float:
         if self.refusal:
@@ -166,17 +168,57 @@ class OwnLikelihood(Contract):
         return list(dict.fromkeys(names[np.argmax(depends[:, j])] for j in parameters))
 
     @np.errstate(all="ignore")
-    def _effects(self, rows: Rows, spread: float = 1.0) -> Effects | None:
+    def _effects(self, rows: Rows, spread: float = 1.0, move: Any = 0.0) -> Effects | None:
+        """At a trial predictor of this ``spread``, and the trial parameters plus a ``move``."""
         for eta in self._trial_etas(len(rows), spread):
-            evaluation = self._evaluate(rows, eta, self._trial_aux(), None)
+            evaluation = self._evaluate(rows, eta, self._trial_aux() + move, None)
             effects = Effects(rows, eta, evaluation)
             if np.isfinite(effects.of_parameters).all() and np.isfinite(evaluation.score).all():
                 return effects
         return None
 
+    def _is_clearly_identified(self, rows: Rows) -> bool:
+        """Whether a part of the data already tells every parameter from every term."""
+        stride = min(len(rows) // 1_000, rows.clusters.n // 50)
+        if stride < 2:
+            return False
+        part = rows.resample(np.arange(0, rows.clusters.n, stride))[0]
+        if (effects := self._effects(part)) is None or not effects.of_parameters.any(1).all():
+            return False
+        others = np.vstack([effects.of_scaling(), effects.of_columns(linear_columns(part))])
+        return _NEAR < effects.nearest(others, np.arange(len(self.first))).gap < 1
+
+    def _exact_alias(
+        self, rows: Rows, effects: Effects, others: Callable[[Effects], Array], before: float = 1.0
+    ) -> Alias | None:
+        """Between the free parameters and the moves of the predictor that ``others`` picks."""
+        free = np.flatnonzero(np.arange(len(self.first)) != self.held)
+        if not len(free) or not (alias := effects.nearest(others(effects), free)).gap < _NEAR:
+            return None
+        if alias.gap > _EXACT:
+            # The gap may be the error of a quadrature rule, and then a finer one narrows it.
+            finer = self.finer() if alias.gap < before / 2 else None
+            more = finer and finer._effects(rows)
+            return finer._exact_alias(rows, more, others, alias.gap) if finer and more else None
+        # Components of a mixture that start close together seem aliased there, and so does a
+        # scale beside a predictor in the wrong units. A true alias holds everywhere.
+        sd, units = float(rows.y.std()), np.eye(len(self.first))[alias.parameters]
+        moves = [np.random.default_rng(1).uniform(-0.3, 0.3, len(self.first))]
+        moves += list(units * max(sd, 1.5)) * (len(units) > 1)
+        straight = True
+        for move in moves:
+            if (there := self._effects(rows, sd, move)) is not None:
+                if not (again := there.nearest(others(there), free)).gap < _CONFIRMED:
+                    return None
+                lengths = np.linalg.norm(alias.move) * np.linalg.norm(again.move)
+                straight &= bool(abs(alias.move @ again.move) > (1 - 1e-6) * lengths)
+        return replace(alias, straight=straight)
+
     def _identify(self, rows: Rows) -> None:
         """Hold a parameter that duplicates the level, and refuse one that duplicates a column."""
-        if self.refusal or not len(self.first) or (effects := self._effects(rows)) is None:
+        if self.refusal or not len(self.first) or self._is_clearly_identified(rows):
+            return
+        if (effects := self._effects(rows)) is None:
             return
         idle = ~effects.of_parameters.any(1) & ~np.asarray(self.has_prior)
         if idle.any():
@@ -184,46 +226,27 @@ class OwnLikelihood(Contract):
                 f"The likelihood does not depend on {listing(self._names(np.flatnonzero(idle)))} "
                 "in these data. If a column indexes that parameter, code the column from 0."
             )
-        columns, free = linear_columns(rows), np.arange(len(self.first))
-        ladder: list[tuple[OwnLikelihood, Effects]] = [(self, effects)]
-
-        def exact(others: Callable[[Effects], Array]) -> Alias | None:
-            before = np.inf
-            for likelihood, found in ladder:
-                alias = found.nearest(others(found), free)
-                if alias.gap < _EXACT:
-                    # Beside a predictor in the wrong units, the response would seem constant.
-                    again = likelihood._effects(rows, float(rows.y.std()))
-                    confirmed = again is None or again.nearest(others(again), free).gap < _NEAR
-                    return alias if confirmed else None
-                if not alias.gap < min(_NEAR, before / 2):
-                    break
-                # The gap may be the error of a quadrature rule.
-                before, finer = alias.gap, likelihood.finer()
-                if found is ladder[-1][1] and finer and (more := finer._effects(rows)):
-                    ladder.append((finer, more))
-            return None
-
-        ones = np.ones((1, len(rows)))
-        if has_level(columns) and (alias := exact(lambda found: found.of_columns(ones))):
+        columns = linear_columns(rows)
+        level = np.ones((int(has_level(columns)), len(rows)))
+        find = partial(self._exact_alias, rows, effects)
+        if len(level) and (alias := find(lambda e: e.of_columns(level))):
             self._hold(alias)
-            free = free[free != self.held]
-        if len(free) and len(columns) and (alias := exact(lambda found: found.of_columns(columns))):
+        if len(columns) and (alias := find(lambda e: e.of_columns(columns))):
             self._refuse(alias, f"the formula's {_column_name(rows, columns[alias.column])}")
-        elif len(free) and rows.offset is None:
-            level = ones if has_level(columns) else ones[:0]
-            if alias := exact(lambda e: np.vstack([e.of_scaling(), e.of_columns(level)])):
-                self._refuse(alias, "the scale of the formula's coefficients")
+        elif rows.offset is None and (
+            alias := find(lambda e: np.vstack([e.of_scaling(), e.of_columns(level)]))
+        ):
+            self._refuse(alias, "the scale of the formula's coefficients")
 
     def _hold(self, alias: Alias) -> None:
         held = int(alias.parameters[0])
         names, depends = self._slopes()
         # The others move along, so that the start keeps its shape; and the level moves back.
-        involved = np.isin(np.arange(len(self.first)), alias.parameters)
         distance = self.first[held] / alias.move[held]
-        self.first = self.first - distance * alias.move * involved
+        self.first = self.first - distance * alias.move
         self.level += distance * alias.amount
         self.held, self.first[held] = held, 0.0
+        self.flat = alias.move / alias.move[held] if alias.straight else None
         alone = depends[:, held] & (depends.sum(1) == 1)
         values = self._report(self.first)
         self.constants = tuple((name, values[name]) for name, flag in zip(names, alone) if flag)
