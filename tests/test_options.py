@@ -30,7 +30,7 @@ def summary(data, F=None, **options):
         (lambda d: gls(d, family="poisson"), "srm.gee or srm.glmm"),
         (lambda d: gls(d, groups="ID"), "Did you mean 'id'"),
         (lambda d: gls(d, exposure="years"), "log link"),
-        (lambda d: gls(d, missing="none"), "'drop', 'raise'"),
+        (lambda d: gls(d, missing="none"), "'drop', or 'raise'"),
         (lambda d: gls(d.to_numpy()), "pandas, polars or Arrow"),
         (lambda d: srm.gee("y ~ x", "id", d), r"gee\(formula, data, groups=...\)"),
         (lambda d: srm.glmm("event ~ x", d, groups="id", family="binomial", n_quad=1), "from 3 to"),

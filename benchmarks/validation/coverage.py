@@ -47,9 +47,9 @@ class Study:
             truth[f"pr(Y > {c})"] = special.ndtr(eta - frame["x1"] + 0.5 - c).mean()
         return truth
 
-    def estimates(self, rng):
+    def estimates(self, rng, **fit):
         data = self.design.draw(rng)
-        res = self.model(self.formula, data, groups="cluster", **self.options).fit()
+        res = self.model(self.formula, data, groups="cluster", **self.options).fit(**fit)
         rows = [coefficient(res, name) for name in self.targets if name in ("x1", "treated")]
         if "contrast" in self.targets:
             rows += [*row(res.summary_functional(fn.mean(), at={"treated": [0, 1]}).contrast())]
@@ -93,10 +93,10 @@ class MissingStudy:
             luck = luck.groupby(data["cluster"]).transform("first")
         return data.assign(y=data["y"].where(luck < special.expit(odds)))
 
-    def estimates(self, rng):
+    def estimates(self, rng, **fit):
         data, mean = self.draw(rng), fn.mean()
-        right = self.model(FORMULA, data, groups="cluster").fit()
-        wrong = self.model("y ~ x2 + s(z)", data, groups="cluster").fit()
+        right = self.model(FORMULA, data, groups="cluster").fit(**fit)
+        wrong = self.model("y ~ x2 + s(z)", data, groups="cluster").fit(**fit)
         naive = srm.gee("y ~ 1", data.dropna(), groups="cluster").fit()
         summaries = [
             right.summary_imputed(mean),
@@ -108,11 +108,11 @@ class MissingStudy:
         return [coefficient(naive, "Intercept"), *(row(s)[0] for s in summaries)], converged
 
 
-def _attempt(study, rng):
+def _attempt(study, rng, **fit):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            rows, converged = study.estimates(rng)
+            rows, converged = study.estimates(rng, **fit)
         except srm.SemirepError:
             rows, converged = None, False
     return np.array(rows) if converged else None, bool(caught)
@@ -132,10 +132,10 @@ def score(label, values, truth):
     }
 
 
-def table(studies, share):
+def table(studies, share, **fit):
     rows = []
     for study in studies:
-        outcomes = repeat(partial(_attempt, study), study.name, study.sets * share)
+        outcomes = repeat(partial(_attempt, study, **fit), study.name, study.sets * share)
         values = np.array([found for found, _ in outcomes if found is not None])
         counts = {
             "Sets": len(outcomes),

@@ -27,22 +27,27 @@ def _ours(data):
     return row(fits[0].summary_functional(fn.survival(THRESHOLDS), at={"x1": 0.5})), errors
 
 
-def _gamm(sets):
+def _rscript(script, sets):
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
         pd.concat(sets, keys=range(len(sets)), names=["set"]).to_csv(source)
-        subprocess.run(["Rscript", Path(__file__).with_name("gamm.R"), source, target], check=True)
+        subprocess.run(["Rscript", Path(__file__).with_name(script), source, target], check=True)
         return pd.read_csv(target).to_numpy()
 
 
-def table(share):
+def run_r(script, sets):
+    """What an R script of this folder writes, a row for each data set."""
     if shutil.which("Rscript") is None:
         raise SystemExit("This table needs R with mgcv (Debian: r-cran-mgcv).")
+    parts = [sets[start : start + 30] for start in range(0, len(sets), 30)]
+    return np.vstack(joblib.Parallel()(joblib.delayed(_rscript)(script, part) for part in parts))
+
+
+def table(share):
     study = GAUSSIAN[0]
     sets = [study.design.draw(rng) for rng in generators("mgcv", 500 * share)]
     ours, errors = map(np.array, zip(*joblib.Parallel()(map(joblib.delayed(_ours), sets))))
-    parts = [sets[start : start + 50] for start in range(0, len(sets), 50)]
-    found = np.vstack(joblib.Parallel()(map(joblib.delayed(_gamm), parts)))
+    found = run_r("gamm.R", sets)
     found = found[np.isfinite(found).all(1)]
     estimate, se = found[:, :5], found[:, 5:10]
     theirs = np.stack([estimate, se, estimate - 1.96 * se, estimate + 1.96 * se], axis=2)

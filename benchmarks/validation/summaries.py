@@ -40,8 +40,8 @@ class SummaryStudy:
             "ratio of pr(Y > 2), x1 = 1 to 0": high / low,
         }
 
-    def estimates(self, rng):
-        res = srm.gls(FORMULA, self.design.draw(rng), groups="cluster").fit()
+    def estimates(self, rng, **fit):
+        res = srm.gls(FORMULA, self.design.draw(rng), groups="cluster").fit(**fit)
         plain = fn.std(), fn.quantile(0.1), fn.expectation(np.exp), fn.any_below(-1), fn.slope("z")
         summaries = [
             *map(res.summary_functional, plain),

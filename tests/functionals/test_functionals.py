@@ -53,7 +53,7 @@ def test_rows_with_no_response_stay_in_the_population(data):
     assert res.nobs == len(data.dropna())
 
 
-@pytest.mark.filterwarnings("ignore:The fitted distribution")
+@pytest.mark.filterwarnings("ignore:The fitted distribution", "ignore:The data say little")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_summary_matches_draws_from_the_fit(data, name):
     res = build(name, data[data["id"] < 35]).fit(bandwidth=0.2)
@@ -191,7 +191,7 @@ def test_a_wrong_distribution_is_warned_of(data):
 
 def test_the_threshold_itself_is_checked(data):
     res = srm.gls("I(count > 1) ~ x", data, groups="id").fit()
-    with pytest.warns(srm.SemirepWarning, match="0% of the observed are at or below"):
+    with pytest.warns(srm.SemirepWarning, match=r"where the data support 0\."):
         res.summary_functional(fn.cdf(-0.01))
     with pytest.warns(srm.SemirepWarning, match="left-hand side"):
         res.summary_functional(fn.cdf(200))
@@ -227,7 +227,7 @@ def test_a_slope_is_sound_at_a_tiny_value(data):
 
 def test_subgroups_that_the_model_lacks_are_warned_of(data):
     data["y"] += 2 * (data["arm"] == "a")
-    with pytest.warns(srm.SemirepWarning, match="'arm', 'x' differ in ways"):
+    with pytest.warns(srm.SemirepWarning, match="subgroups of 'arm' differ in ways"):
         build("gls exchangeable", data).fit().summary_functional(
             fn.mean(), by=["arm", data["x"] > 0]
         )
@@ -247,4 +247,4 @@ def test_impossible_means_and_thresholds_are_refused(data):
     with pytest.raises(srm.SemirepError, match="proportion"):
         build("glmm trials", data).fit().summary_functional(fn.survival(3))
     with pytest.warns(srm.SemirepWarning, match="no width"):
-        res.summary_imputed(fn.survival(1e3))
+        res.summary_imputed(fn.survival(1.5 * data["cost"].max()))

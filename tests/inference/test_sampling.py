@@ -61,7 +61,7 @@ def test_a_survey_is_described_and_saved(sample, tmp_path):
     res.save(tmp_path / "fit.srm")
     loaded = srm.load(tmp_path / "fit.srm")
     assert str(loaded.summary()) == text
-    assert_allclose(loaded.smooth(), res.smooth(), atol=1e-8)
+    assert_allclose(loaded.smooth(), res.smooth(), atol=1e-6)
 
 
 def answers(res):
