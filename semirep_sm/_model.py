@@ -209,7 +209,7 @@ class SemiparametricModel:
         maxiter : int
         tol : float, optional
             Stop at a step shorter than this many standard errors. The default runs from 1e-8
-            for small data to 0.01 for large.
+            for small data, or 0.001 if a bandwidth is chosen, to 0.01 for large.
 
         Returns
         -------

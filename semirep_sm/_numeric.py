@@ -54,15 +54,27 @@ def differences(shifted: Callable[[Array], Array], steps: Array) -> tuple[Array,
     return value, gradient, hessian
 
 
+def block_diag(*blocks: Array) -> Array:
+    """As SciPy's, whose checks cost more than a small fit's algebra."""
+    matrix = np.zeros([sum(block.shape[axis] for block in blocks) for axis in (0, 1)])
+    top = left = 0
+    for block in blocks:
+        matrix[top : top + len(block), left : left + block.shape[1]] = block
+        top, left = top + len(block), left + block.shape[1]
+    return matrix
+
+
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    size = np.sqrt(np.abs(np.diag(matrix)))
+    size = np.sqrt(np.abs(matrix.diagonal()))
     size[size == 0] = 1
-    outer = np.outer(size, size)
+    outer = size[:, None] * size
     return matrix / outer, outer
 
 
 def positive_definite(matrix: Array) -> Array:
     """The matrix itself if it is positive definite, else with its eigenvalues reflected."""
+    if matrix.size == 1:
+        return np.abs(matrix)
     scaled, outer = _unit_diagonal((matrix + matrix.T) / 2)
     try:
         np.linalg.cholesky(scaled + 1e-10 * np.eye(len(scaled)))
@@ -76,6 +88,8 @@ def inverse(matrix: Array) -> Array:
     """An inverse that is blind to units and leaves out directions with no information."""
     if not matrix.size:
         return matrix
+    if matrix.size == 1 and matrix.item():
+        return 1 / matrix
     scaled, outer = _unit_diagonal(matrix)
     with contextlib.suppress(np.linalg.LinAlgError):
         if np.abs(exact := np.linalg.inv(scaled)).max() < 1e12:

@@ -47,9 +47,12 @@ class Variable:
     @cached_property
     def exact(self) -> Array:
         """Whether, for each of the values, the rows that have just that value are enough."""
-        distinct, counts = np.unique(self.column, return_counts=True)
-        few = self.coded or len(distinct) <= FEW_VALUES
-        return np.isin(self.values, distinct[few | (counts > len(self.column) / 10)]) | self.coded
+        if self.coded:
+            return np.ones(len(self.values), dtype=bool)
+        column = self.column
+        few = all(len(pd.unique(part)) <= FEW_VALUES for part in (column[:1000], column))
+        counts = np.array([np.count_nonzero(column == value) for value in self.values])
+        return counts > (0 if few else len(column) / 10)
 
 
 class Settings:

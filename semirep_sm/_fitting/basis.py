@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .._errors import InputError
-from .._numeric import Array
+from .._numeric import Array, Sparse
 from .._rows import CurveForm, Layout, Rows
 from .._smoothing import grid
 from .._smoothing.grid import Grid
@@ -18,8 +18,9 @@ from .curves import Curves, Units
 from .matrix import ModelMatrix
 
 
-def _grid(rows: Rows, units: Units, knots: Array, form: CurveForm, filled: bool) -> Grid:
-    to_knots = grid.interpolation(knots, units.z).T
+def _grid(
+    rows: Rows, units: Units, knots: Array, to_knots: Sparse, form: CurveForm, filled: bool
+) -> Grid:
     sizes = np.diff(units.members.indptr)
     shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
     y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
@@ -94,12 +95,13 @@ class Basis:
                 if (sizes.get(j) or 0) > len(own[partner]):
                     own[partner] = _knots(layout, partner, units[partner].z, sizes[j])
             knots = [own[layout.partners.get(j, j)] for j in range(len(own))]
+        curves = Curves(rows.clusters, units, knots)
         grids = tuple(
-            _grid(rows, units[j], knots[j], form, j in filled)
+            _grid(rows, units[j], knots[j], curves.pieces[j].T, form, j in filled)
             for j, form in enumerate(layout.forms)
         )
         basis = cls(layout, shift, scale, grids, by_shift, orthogonaliser(rows.exog, shift, scale))
-        return basis, basis.matrix(rows, Curves(rows.clusters, units, basis.knots))
+        return basis, basis.matrix(rows, curves)
 
     @cached_property
     def kept(self) -> Array:

@@ -35,7 +35,7 @@ def check_solution(fit: Fit) -> None:
             ConvergenceWarning,
         )
     else:
-        likelihood.check_fit(fit.rows, fit.eta, fit.aux)
+        likelihood.check_fit(fit.rows, fit.eta, point.aux)
     # A fit that is adrift also hangs on its weights, and one warning names the cause.
     if caution := _adrift(fit) or _unsteady_weights(fit):
         warn(caution)
@@ -64,7 +64,7 @@ def _unsteady_weights(fit: Fit) -> str | None:
     """Many parameters of the covariance make its weights noisy, which no standard error counts."""
     if not (fit.converged and fit.likelihood.orthogonal):
         return None
-    layout, rows, count = fit.basis.layout, fit.rows, len(fit.aux) - 1
+    layout, rows, count = fit.basis.layout, fit.rows, len(fit.point.aux) - 1
     columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
     scaled = rows.scale_exog is not None
     # Other structures have few parameters, each informed by every cluster; and large data are safe.

@@ -1,6 +1,7 @@
 """``B``, the matrix that interpolates the curves at each row, by way of the paper's units."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -50,8 +51,9 @@ def _has_ties(codes: Array, z: Array) -> bool:
 class Curves:
     """``B = membersᵀ · interpolation``: from knots to units, and from units to rows."""
 
-    def __init__(self, clusters: Clusters, units: list[Units], knots: tuple[Array, ...]) -> None:
-        pieces = [interpolation(k, u.z) for k, u in zip(knots, units)]
+    def __init__(self, clusters: Clusters, units: list[Units], knots: Sequence[Array]) -> None:
+        #: Each curve's own part of ``interpolation``.
+        self.pieces = pieces = [interpolation(k, u.z) for k, u in zip(knots, units)]
         if len(units) == 1:
             self.members, self.interpolation = units[0].members, pieces[0]
         elif units:
@@ -116,10 +118,9 @@ class Curves:
 
     def gram(self, information: Information) -> tuple[Array, Array]:
         """``BᵀWB``, and the weight ``w_jj`` of each unit."""
-        low_rank, sign = information.low_rank, information.sign
-        by_cluster = low_rank is None or information.loadings is not None
-        if self._single and information.off_diagonal is None and by_cluster:
+        if self._single and information.off_diagonal is None and information.factors is None:
             return self._single_gram(information)
+        low_rank, sign = information.low_rank, information.sign
         matrix = sparse.diags(information.diagonal, format="csr")
         if information.off_diagonal is not None:
             matrix = matrix + information.off_diagonal

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._likelihoods.contract import AuxTerms, Contract
 from .._likelihoods.information import Information
-from .._numeric import Array, inverse, positive_definite
+from .._numeric import Array, block_diag, inverse, positive_definite
 from .._rows import Rows
 from .basis import Basis
 from .leverage import LeverageCorrection

@@ -7,8 +7,9 @@ import numpy as np
 from .._numeric import Array
 from .problem import Point, Problem
 
-#: A leverage below this changes a standard error by less than a tenth of a per cent.
-_NEGLIGIBLE_LEVERAGE = 0.002
+#: A leverage changes a standard error by half its own size. Up to the first it is ignored; and up
+#: to the second among many units, where the correction would be a third of a fit's cost.
+_NEGLIGIBLE, _NEGLIGIBLE_AMONG_MANY, _MANY = 0.002, 0.01, 2_000
 #: The series for ``(1 − h)^(−1/2)``. Cut short, it stays finite when a leverage nears 1.
 SERIES = (1 / 2, 3 / 8, 5 / 16)
 
@@ -28,12 +29,13 @@ class LeverageCorrection:
 
     @classmethod
     def find(
-        cls, problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE_LEVERAGE
+        cls, problem: Problem, point: Point, bread: Array, negligible: float = _NEGLIGIBLE
     ) -> "LeverageCorrection | None":
         """``bread`` is that of the coefficients alone. None means that no unit needs it."""
         matrix, information, size = problem.matrix, point.evaluation.information, len(bread)
         units, edf = matrix.rows.independent, np.sum(bread * point.information[:size, :size])
         leverage = np.maximum(units.sum(problem.leverage), edf / units.n)
+        negligible = max(negligible, _NEGLIGIBLE_AMONG_MANY * (units.n > _MANY))
         notable = leverage > negligible
         if not notable.any():
             return None
@@ -41,7 +43,7 @@ class LeverageCorrection:
         which = (np.cumsum(notable) - 1)[units.codes[clusters]]
         p, term = matrix.n_columns, None
         total, eta = np.zeros((len(chosen), size)), np.zeros(len(point.eta))
-        for coefficient in SERIES[: 1 if leverage.max() < 5 * negligible else None]:
+        for coefficient in SERIES[: 1 if leverage.max() ** 2 < negligible else None]:
             dense, curves = matrix.by_cluster(
                 point.evaluation.score if term is None else information @ term
             )

@@ -68,7 +68,8 @@ class ModelMatrix:
         clusters, curves, p = self.rows.clusters, self.curves, self.n_columns
         slot = np.full(clusters.n, len(coefs))
         slot[chosen] = np.arange(len(coefs))[which]
-        coefs = np.vstack([coefs, np.zeros(coefs.shape[1])])
+        if len(chosen) < clusters.n:
+            coefs = np.vstack([coefs, np.zeros(coefs.shape[1])])
         knots = curves.interpolation.indices.reshape(-1, 2)
         values = coefs.take((slot[curves.cluster] * coefs.shape[1] + p)[:, None] + knots)
         values *= curves.interpolation.data.reshape(-1, 2)

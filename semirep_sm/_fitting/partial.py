@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._numeric import Array, positive_definite
+from .._numeric import Array, block_diag, positive_definite
 from .problem import Point, Problem
 
 
@@ -69,7 +68,7 @@ class PartialSystem:
     def step(self, bandwidths: Sequence[float]) -> Array:
         """From the pilot's curves to those with these bandwidths, one for each."""
         parts = list(map(self.problem.smoother, self.curves, self.masses, bandwidths))
-        smoother = parts[0] if len(parts) == 1 else block_diag(*parts)
+        smoother = block_diag(*parts)
         mass = np.concatenate(self.masses)
         newton = np.eye(len(smoother)) + smoother @ self.information - smoother * mass
         return np.linalg.solve(newton, smoother @ (mass * self.theta + self.score) - self.theta)

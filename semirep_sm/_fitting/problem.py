@@ -46,8 +46,9 @@ class Problem:
 
     @property
     def tol(self) -> float:
-        """In standard errors. Iterations on small data are nearly free, so those go further."""
-        return self.options.tol or float(np.clip((len(self.rows) / 4e5) ** 3, 1e-8, 1e-2))
+        """In standard errors. A chosen bandwidth is itself far less exact than a thousandth."""
+        least = 1e-3 if self.options.filled else 1e-8
+        return self.options.tol or min(max((len(self.rows) / 4e5) ** 3, least), 1e-2)
 
     def at(self, coef: Array, aux: Array, memo: Any = None, update: bool = True) -> "Point":
         """The point at ``coef``, with orthogonal parameters re-estimated if ``update``."""

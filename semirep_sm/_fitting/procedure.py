@@ -129,7 +129,7 @@ def _pilot(
     problem: Problem, point: Point, bandwidths: Sequence[float], free: Sequence[int] = ()
 ) -> tuple[Solution, list[float]]:
     """A rough solution, which has only to supply weights and residuals."""
-    tol, maxiter = np.clip(len(problem.rows) / 3e4, 0.01, 20), problem.options.maxiter
+    tol, maxiter = min(max(len(problem.rows) / 3e4, 0.2), 20), problem.options.maxiter
     # Under too coarse a quadrature rule the steps crawl.
     if problem.likelihood.finer():
         maxiter, free = min(maxiter, 15), ()

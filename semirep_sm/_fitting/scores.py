@@ -43,10 +43,14 @@ class ClusterScores:
         )
 
     @cached_property
+    def _transposed(self) -> Sparse:
+        return self.curves.T
+
+    @cached_property
     def _dense(self) -> tuple[Array, Array]:
         """The dense scores over a row of ones, and the total of all the scores."""
         ones = np.ones(self.curves.shape[0])
-        total = np.concatenate([self.columns @ ones, self.curves.T @ ones, self.aux @ ones])
+        total = np.concatenate([self.columns @ ones, self._transposed @ ones, self.aux @ ones])
         return np.vstack([self.columns, self.aux, ones]), total
 
     def combined(self, matrix: Sparse) -> "ClusterScores":
@@ -57,10 +61,12 @@ class ClusterScores:
     def cross_product(self, centred: bool = False) -> Array:
         """``Σ uᵢuᵢᵀ``, about the mean score if ``centred``."""
         dense, total, p = self._dense[0][:-1], self._dense[1], len(self.columns)
-        mixed = self.curves.T @ dense.T
-        meat = np.block([[dense @ dense.T, mixed.T], [mixed, cross_product(self.curves)]])
-        order = np.r_[0:p, len(dense) : len(meat), p : len(dense)]
-        return meat[np.ix_(order, order)] - centred * np.outer(total, total) / dense.shape[1]
+        curves = slice(p, p + self.curves.shape[1])
+        others, meat = np.r_[0:p, curves.stop : len(total)], np.empty((len(total), len(total)))
+        meat[curves, others] = mixed = self._transposed @ dense.T
+        meat[others, curves], meat[others[:, None], others] = mixed.T, dense @ dense.T
+        meat[curves, curves] = cross_product(self.curves)
+        return meat - np.outer(total, total / dense.shape[1]) if centred else meat
 
     @cached_property
     def meat(self) -> Array:

@@ -1,9 +1,8 @@
 """Curves taken as splines, at every penalty at once, in the working model about a pilot fit."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._numeric import Array, inverse
+from .._numeric import Array, block_diag, inverse
 from .._smoothing.spline import penalty
 from .partial import PartialSystem
 

@@ -28,7 +28,8 @@ class System:
         basis, self.point = problem.basis, point
         p, size = len(basis.kept), basis.size
         total = size if hold_aux else len(point.score)
-        self.curves, self.others = slice(p, size), np.r_[0:p, size:total]
+        self.curves, self.others = slice(p, size), np.arange(p + total - size)
+        self.others[p:] += size - p
         self.score, self.information = point.score[:total], point.information[:total, :total]
         self._convex = convex and point.jointly
         if self._convex:

@@ -146,7 +146,3 @@ def _local_mean(grid: Grid, bandwidth: float, values: Array) -> Array:
     reach = grid.filled_half_widths(min(bandwidth, grid.rule_of_thumb) * np.sqrt(5), 0.5)
     weights = np.exp(-10 * (grid.offsets / reach[:, None]) ** 2) * (grid.shares + 1e-12)
     return weights @ values / weights.sum(1)
-
-
-def curve_frame(inference: Inference, j: int, z: Array, alpha: float) -> pd.DataFrame:
-    return Bands(inference).curve(j, z, alpha)

@@ -9,6 +9,9 @@ import numpy as np
 from .._numeric import Array, Sparse, row_blocks, sparse_rows
 from .._rows import Clusters
 
+#: Up to here, making a sparse matrix costs more than its products save.
+_FEW_ROWS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class Information:
@@ -16,11 +19,12 @@ class Information:
 
     diagonal: Array
     off_diagonal: Sparse = None
-    low_rank: Sparse = None
+    factors: Sparse = None  #: `low_rank`, where its rows are not one set for each cluster
     sign: float = -1.0
-    #: The rank in each cluster, if ``low_rank`` came from `Clusters.spread`.
-    rank: int | None = None
-    #: Whether ``low_rank`` is just what profiling out fixed effects has taken away.
+    #: Otherwise ``(rank, rows)`` loadings, and the clusters within which they act.
+    loadings: Array | None = None
+    clusters: Clusters | None = None
+    #: Whether `low_rank` is just what profiling out fixed effects has taken away.
     profiled: bool = False
 
     @classmethod
@@ -28,11 +32,13 @@ class Information:
         cls, diagonal: Array, clusters: Clusters, loadings: Array, sign: float = -1.0
     ) -> "Information":
         """A diagonal, less ``vvᵀ`` in each cluster for each row v of ``loadings``."""
-        return cls(diagonal, None, clusters.spread(loadings), sign, len(loadings))
+        return cls(diagonal, None, None, sign, loadings, clusters)
 
-    @property
-    def loadings(self) -> Array | None:
-        return None if self.rank is None else self.low_rank.data.reshape(self.rank, -1)
+    @cached_property
+    def low_rank(self) -> Sparse:
+        if self.clusters is None or self.loadings is None:
+            return self.factors
+        return self.clusters.spread(self.loadings)
 
     @classmethod
     def from_blocks(cls, clusters: Clusters, blocks: list[Array]) -> "Information":
@@ -50,26 +56,31 @@ class Information:
 
     def scaled(self, factor: Array | float) -> "Information":
         """``diag(factor) W diag(factor)``."""
-        off, low = self.off_diagonal, self.low_rank
+        off, low, loadings = self.off_diagonal, self.factors, self.loadings
         if off is not None:
             off = _with_data(off, off.data * _by_column(factor, off) * _by_row(factor, off))
-        if self.loadings is not None:
-            low = _with_data(low, (self.loadings * factor).ravel())
-        elif low is not None:
-            low = _with_data(low, low.data * _by_column(factor, low))
         return replace(
-            self, diagonal=self.diagonal * np.square(factor), off_diagonal=off, low_rank=low
+            self,
+            diagonal=self.diagonal * np.square(factor),
+            off_diagonal=off,
+            factors=None if low is None else _with_data(low, low.data * _by_column(factor, low)),
+            loadings=None if loadings is None else loadings * factor,
         )
 
     @cached_property
-    def low_rank_transposed(self) -> Sparse:
+    def _low_rank_transposed(self) -> Sparse:
         return self.low_rank.T
 
     def __matmul__(self, values: Array) -> Array:
-        if self.low_rank is None:
+        clusters = self.clusters
+        if clusters is not None and self.loadings is not None and len(values) <= _FEW_ROWS:
+            product = self.diagonal * values
+            for row in self.loadings:
+                product += row * clusters.expand(self.sign * clusters.sum(row * values))
+        elif self.low_rank is None:
             product = self.diagonal * values
         else:
-            product = self.low_rank_transposed @ (self.sign * (self.low_rank @ values))
+            product = self._low_rank_transposed @ (self.sign * (self.low_rank @ values))
             for part in row_blocks(len(product)):
                 product[part] += self.diagonal[part] * values[part]
         if self.off_diagonal is not None:

@@ -131,23 +131,25 @@ class PopulationSummary:
         DataFrame
             With columns ``lower`` and ``upper``.
         """
+        limits = self._limits(alpha, simultaneous)
+        return pd.DataFrame(limits.T, self._contents.index, ["lower", "upper"])
+
+    def _limits(self, alpha: float, simultaneous: bool) -> Array:
         c, spread = self._contents, self._contents.uncertainty
         cov = spread.cov() if simultaneous else None
         half = critical_values(check_fraction("alpha", alpha), spread.df, cov) * spread.se
         if c.whole:
             # A neighbour with a chance of 2.5% gives a half-width of 0.3, and must be included.
             half = np.ceil(half - 0.3)
-            limits = np.clip([c.value - half, c.value + half], *c.bounds)
-        else:
-            limits = interval(c.value, half, c.bounds)
-        return pd.DataFrame(limits.T, c.index, ["lower", "upper"])
+            return np.clip([c.value - half, c.value + half], *c.bounds)
+        return interval(c.value, half, c.bounds)
 
     @checked_call
     def to_frame(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """The estimates, standard errors and `conf_int`; for a contrast, p-values too."""
-        frame = self.conf_int(alpha, simultaneous)
-        frame.insert(0, "estimate", self._contents.value)
-        frame.insert(1, "se", self._contents.uncertainty.se)
+        c = self._contents
+        values = np.vstack([c.value, c.uncertainty.se, self._limits(alpha, simultaneous)])
+        frame = pd.DataFrame(values.T, c.index, ["estimate", "se", "lower", "upper"])
         if self._contents.null is not None:
             frame["pvalue"] = self.pvalues.to_numpy()
         return frame

@@ -11,6 +11,8 @@ from .._threads import single_threaded
 
 #: Bandwidths that the data can hardly tell from the chosen ones, as multiples of them.
 _NARROWER, _WIDER = 0.5, 1.5
+#: A move of less than this many model-based errors needs no closer look.
+_SLIGHT = 0.4
 
 
 @single_threaded()
@@ -48,8 +50,16 @@ def _warn_if_coefficient_hangs(inference: Inference) -> None:
         )
     except np.linalg.LinAlgError:
         return
-    params, se = fit.params, np.sqrt(np.diag(inference.params_cov))
-    moves = np.maximum(np.abs(narrow - params), np.abs(wide - params)) / np.maximum(se, 1e-300)
+    params, matrix, size = fit.params, fit.basis.to_params, len(fit.coef)
+    moves = np.maximum(np.abs(narrow - params), np.abs(wide - params))
+    # A lower bound on the model-based errors, which takes the other coefficients as known.
+    least = np.abs(matrix).max(1) / np.sqrt(
+        (matrix != 0) @ np.abs(np.diag(fit.point.information)[:size])
+    )
+    if np.all(moves[columns] < _SLIGHT * least[columns]):
+        return
+    se = np.sqrt(np.diag(inference.params_cov))
+    moves /= np.maximum(se, 1e-300)
     if hanging := sorted((j for j in columns if moves[j] > 1), key=lambda j: -moves[j]):
         j = hanging[0]
         warn(

@@ -1,7 +1,8 @@
 """The points at which a curve is held, and linear interpolation between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Grid:
     cyclic: bool = False
     k: int | None = None  #: the most knots of a spline on this grid
     filled: bool = False  #: whether a kernel's windows are widened where the data are sparse
+    #: What a smoother works out once, and reuses at every iteration.
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def offsets(self) -> Array:
@@ -127,7 +130,7 @@ class Grid:
 
 def _interpolate_rows(at: Array | float, x: Array, y: Array) -> Array:
     """`numpy.interp` for each row of ``x`` and ``y``."""
-    rows, right = np.arange(len(x)), np.clip((x < at).sum(1), 1, x.shape[1] - 1)
+    rows, right = np.arange(len(x)), 1 + (x[:, 1:-1] < at).sum(1)
     low, high = x[rows, right - 1], x[rows, right]
     part = np.minimum(at - low, high - low) / np.maximum(high - low, 1e-300)
     return (1 - part) * y[rows, right - 1] + part * y[rows, right]

@@ -24,20 +24,30 @@ class LocalLinear(Smoother):
     kernel: str
 
     def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
+        # The iterations of a fit change the mass, but not the windows.
+        key, windows = grid.cache.get("windows", (None, None))
+        if key != (self.kernel, bandwidth):
+            windows = self._windows(grid, bandwidth)
+            grid.cache["windows"] = (self.kernel, bandwidth), windows
+        offset, weight, reach = windows
+        lines = _local_lines(offset, weight, mass)
+        if not grid.cyclic:
+            return lines
+        # A window cannot pass the far side of the cycle. One that would is drawn to the mean.
+        kept = np.minimum(0.5 / reach, 1) ** 2
+        return kept * lines + (1 - kept) / mass.sum()
+
+    def _windows(self, grid: Grid, bandwidth: float) -> tuple[Array, Array, Array]:
+        """Offsets, kernel weights and half-widths, with the grid's span as the unit."""
         power, span = KERNELS[self.kernel], grid.knots[-1] - grid.knots[0]
         half_width = bandwidth * np.sqrt(2 * power + 3)
         wanted = grid.filled_half_widths(half_width, _FILL) if grid.filled else half_width
-        reach = np.maximum(wanted, grid.least_half_widths)[:, None] / span
-        if not grid.cyclic:
-            return _local_lines(grid.offsets / span, reach, power, mass)
-        # A window cannot pass the far side of the cycle. One that would is drawn to the mean.
-        kept = np.minimum(0.5 / reach, 1) ** 2
-        lines = _local_lines(grid.offsets / span, np.minimum(reach, 0.5), power, mass)
-        return kept * lines + (1 - kept) / mass.sum()
+        offset, reach = grid.offsets / span, np.maximum(wanted, grid.least_half_widths) / span
+        held = np.minimum(reach, 0.5) if grid.cyclic else reach
+        return offset, np.maximum(1 - (offset / held[:, None]) ** 2, 0) ** power, reach[:, None]
 
 
-def _local_lines(offset: Array, reach: Array, power: int, mass: Array) -> Array:
-    weight = np.maximum(1 - (offset / reach) ** 2, 0) ** power
+def _local_lines(offset: Array, weight: Array, mass: Array) -> Array:
     total = weight @ mass
     centre = (weight * offset) @ mass / total
     offset = offset - centre[:, None]

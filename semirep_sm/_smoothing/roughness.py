@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import BSpline
 
 from .._numeric import Array
 
@@ -27,8 +26,21 @@ def spline_columns(x: Array, knots: Array, cyclic: bool) -> Array:
         bends = np.eye(size)[:, 1:-1]
     root = np.linalg.cholesky(bends.T @ products @ bends)
     bends = linalg.solve_triangular(root, bends.T, lower=True).T
-    curves = BSpline(np.r_[knots[0], knots, knots[-1]], bends, 1).antiderivative(2)
-    columns = curves(x)
+    columns = _integrated_twice(x, knots, bends)
     if cyclic:
-        columns -= np.outer((x - knots[0]) / gaps.sum(), curves(knots[-1]))
+        columns -= np.outer(
+            (x - knots[0]) / gaps.sum(), _integrated_twice(knots[-1:], knots, bends)
+        )
     return columns
+
+
+def _integrated_twice(x: Array, knots: Array, bends: Array) -> Array:
+    """f at ``x``, from ``(knots, curves)`` values of a piecewise linear f″; f and f′ start at 0."""
+    gaps, start = np.diff(knots)[:, None], np.zeros((1, bends.shape[1]))
+    low, rise = bends[:-1], np.diff(bends, axis=0)
+    slopes = np.vstack([start, np.cumsum(gaps * (low + rise / 2), axis=0)])
+    steps = gaps * (slopes[:-1] + gaps * (low / 2 + rise / 6))
+    values = np.vstack([start, np.cumsum(steps, axis=0)])
+    j = np.clip(np.searchsorted(knots, x, side="right") - 1, 0, len(gaps) - 1)
+    t = (x - knots[j])[:, None]
+    return values[j] + t * (slopes[j] + t * (low[j] / 2 + rise[j] * t / (6 * gaps[j])))

@@ -166,10 +166,10 @@ class RandomEffects(Structure):
             series = self._series(rows)
             base = self.serial.precision(series, params[-1:])
             parts = [self.serial.whiten_transposed(series, params[-1:], part) for part in parts]
+        if not self.nested:
+            return replace(base, loadings=parts[0], clusters=rows.clusters)
         spread = [level.groups(rows).spread(part) for level, part in zip(self.levels, parts)]
-        if self.nested:
-            return replace(base, low_rank=sparse.vstack(spread, "csr"))
-        return replace(base, low_rank=spread[0], rank=len(parts[0]))
+        return replace(base, factors=sparse.vstack(spread, "csr"))
 
     def deviance(self, rows: Rows, resid: Array) -> Deviance:
         @functools.lru_cache(3)
