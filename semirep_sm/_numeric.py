@@ -13,11 +13,13 @@ Sparse: TypeAlias = sparse.csr_matrix
 #: Some of the rows or clusters; a slice takes them all without a copy.
 Selection: TypeAlias = Array | slice
 _BLOCK = 100_000
+MANY_COLUMNS = 40
 
 
-def row_blocks(count: int) -> Iterator[slice]:
+def row_blocks(count: int, width: int = 1) -> Iterator[slice]:
     """Going by blocks keeps long work in cache, and out of fresh memory."""
-    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))
+    size = min(_BLOCK, max(10 * _BLOCK // max(width, 1), 1))
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def standard_errors(gradients: Array, cov: Array) -> Array:
@@ -112,6 +114,18 @@ def cross_product(matrix: Sparse) -> Array:
         dense = matrix.toarray()
         return dense.T @ dense
     return (matrix.T.tocsr() @ matrix).toarray()
+
+
+def mostly_zero(columns: Array) -> Sparse | None:
+    """``(columns, rows)`` as a sparse matrix, if they are many and nearly all dummies."""
+    if len(columns) < MANY_COLUMNS:
+        return None
+    places = np.flatnonzero(columns != 0)
+    if len(places) > 0.1 * columns.size:
+        return None
+    width = columns.shape[1]
+    starts = np.searchsorted(places, width * np.arange(len(columns) + 1))
+    return sparse_rows(columns.take(places), places % width, starts, width)
 
 
 def sparse_rows(data: Array, columns: Array, starts: Array, width: int) -> Sparse:

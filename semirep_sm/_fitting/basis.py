@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .._errors import InputError
-from .._numeric import Array, Sparse
+from .._numeric import MANY_COLUMNS, Array, Sparse
 from .._rows import CurveForm, Layout, Rows
 from .._smoothing import grid
 from .._smoothing.grid import Grid
@@ -79,6 +79,8 @@ class Basis:
         if layout.intercept is not None:
             shift = rows.exog.mean(1)
             shift[layout.intercept] = 0
+            if len(shift) > MANY_COLUMNS:  # a rare dummy is nearly centred; keep its zeros
+                shift[np.count_nonzero(rows.exog, axis=1) < 0.05 * len(rows)] = 0
         scale = np.array([np.linalg.norm(x - m) for x, m in zip(rows.exog, shift)])
         scale /= np.sqrt(len(rows))
         # A constant column stays at zero, for the aliasing check to name.
@@ -133,7 +135,7 @@ class Basis:
         exog /= self.scale[self.kept, None]
         exog = self.mixed(exog)
         curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
-        return ModelMatrix(rows, exog, curves)
+        return ModelMatrix.of(rows, exog, curves)
 
     def mixed(self, standardised: Array) -> Array:
         """Values of the `kept` columns, along the first axis, in the fit's coordinates."""

@@ -81,7 +81,9 @@ def estimate(
     selectors = {j: h or "cv" for j, h in enumerate(given) if h is None or isinstance(h, str)}
     free = list(selectors)
     first = first_likelihood(likelihood, rows, layout)
-    problem, point = _start(first, rows, layout, replace(options, filled=tuple(free)))
+    # Backfitting can circle where profiling does not, and a pilot may be either.
+    piloting = replace(options, method="profile", filled=tuple(free))
+    problem, point = _start(first, rows, layout, piloting)
     bandwidths = [
         pilot_bandwidth(grid) if h is None or isinstance(h, str) else h
         for h, grid in zip(given, problem.basis.grids)
@@ -117,6 +119,7 @@ def estimate(
         else:
             break
     if options.method == "backfit":
+        problem = replace(problem, options=replace(piloting, method="backfit"))
         problem, bandwidths = _undersmoothed(problem, bandwidths, free)
     problem, point = _refine_quadrature(problem, point, bandwidths)
     fit = _finish(problem, point, bandwidths, free)

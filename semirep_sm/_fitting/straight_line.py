@@ -7,7 +7,7 @@ from .._errors import InputError
 from .._likelihoods.culprits import reachable_ends, which_rows
 from .._likelihoods.families import Family
 from .._likelihoods.fixed_effects import with_effects, within
-from .._numeric import Array, inverse, row_blocks
+from .._numeric import Array, inverse, mostly_zero, row_blocks
 from .basis import Basis
 from .matrix import ModelMatrix
 
@@ -46,13 +46,18 @@ class StraightLine:
         self._absorbed = layout.absorbed
         if layout.absorbed:
             self.columns = within(self.rows, self.columns)
-        self.gram = self._weighted(None) @ self.columns.T
+        self._sparse = mostly_zero(self.columns)
+        self.gram = self._gram(np.ones(1))
         self._smooths = layout.smooths
 
-    def _weighted(self, weights: Array | None) -> Array:
-        if self.rows.weights is not None:
-            weights = self.rows.row_weights * (1 if weights is None else weights)
-        return self.columns if weights is None else self.columns * weights
+    def _weights(self, values: Array) -> Array:
+        return values if self.rows.weights is None else values * self.rows.row_weights
+
+    def _gram(self, weights: Array) -> Array:
+        weights = self._weights(weights)
+        if self._sparse is not None:
+            return (self._sparse.multiply(weights).tocsr() @ self._sparse.T).toarray()
+        return (self.columns * weights if len(weights) > 1 else self.columns) @ self.columns.T
 
     def _involved(self, direction: Array) -> list[str]:
         size = np.abs(direction)
@@ -89,7 +94,7 @@ class StraightLine:
         """The least-squares coefficients for a predictor that includes the offset."""
         if self.rows.offset is not None:
             eta = eta - self.rows.offset
-        return inverse(self.gram) @ (self._weighted(None) @ eta)
+        return inverse(self.gram) @ (self.columns @ self._weights(eta))
 
     def _eta(self, family: Family, coef: Array) -> Array:
         eta = coef @ self.columns
@@ -118,10 +123,11 @@ class StraightLine:
                 step = step / 2
                 continue
             safe, lowest, rounds = safe + step, misfit, rounds + 1
-            weighted = self._weighted(slope)
             if self._absorbed:
-                weighted = within(rows, self.columns, slope**2) * (slope * rows.row_weights)
-            step = inverse(weighted * slope @ self.columns.T) @ (weighted @ resid)
+                weighted = within(rows, self.columns, slope**2) * self._weights(slope)
+                step = inverse(weighted * slope @ self.columns.T) @ (weighted @ resid)
+            else:
+                step = inverse(self._gram(slope**2)) @ (self.columns @ self._weights(slope * resid))
             if np.abs(step @ self.columns).max() <= 5e-3 * np.abs(eta).max() or rounds == 25:
                 break
         if not rounds:
@@ -159,7 +165,8 @@ class StraightLine:
     def leverage(self) -> Array:
         """The trace of each cluster's block of the least-squares hat matrix."""
         rows, bread = np.empty(len(self.rows)), inverse(self.gram)
-        for part in row_blocks(len(rows)):
+        for part in row_blocks(len(rows), len(bread)):
             columns = self.columns[:, part]
-            rows[part] = np.einsum("jr,jr->r", bread @ columns, columns)
+            moved = bread @ (columns if self._sparse is None else self._sparse[:, part])
+            rows[part] = np.einsum("jr,jr->r", moved, columns)
         return self.rows.clusters.sum(rows) * self.rows.cluster_weights
