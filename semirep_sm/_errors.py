@@ -108,9 +108,9 @@ def check_fraction(option: str, value: Any) -> float:
 
 _FOREIGN_KEYWORDS = {
     "dep_data": "Give the inner grouping as subgroups=, with cov_struct='nested'.",
-    "vc_formula": "For a second level of grouping use cov_struct='nested' with subgroups=.",
+    "vc_formula": "For a second level of grouping write (1 | school/child) in srm.glmm.",
     "reml": "Fits maximise the likelihood; small_sample=True corrects the scale instead.",
-    "at": "Only summary_functional and summary_doubly_robust set covariates.",
+    "at": "Summaries set covariates: res.summary_functional(F, at=...).",
     "linear": "Use which='linear'.",
     "transform": "New data are always read through the formula.",
     "ctol": "The tolerance is tol=, in standard errors.",

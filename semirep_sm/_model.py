@@ -34,11 +34,11 @@ from ._fitting.procedure import estimate
 from ._inference.inference import Inference
 from ._inference.sampling import IndependentClusters, choose_design
 from ._likelihoods.choice import LikelihoodChoice
-from ._likelihoods.correlations.autoregressive import Autoregressive
 from ._likelihoods.mixed.choice import check_replication
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.bandwidth_checks import check_bandwidths
+from ._results.description import lone_notes
 from ._results.results import SemiparametricResults
 from ._results.state import FitState
 from ._smoothing.by_name import SMOOTHERS
@@ -65,8 +65,8 @@ class SemiparametricModel:
         self._design = design = Design(specification, recipe.independent_rows, recipe.is_poisson)
         if needs == "time":
             design.check_distinct_times()
-        if isinstance(recipe.correlation, Autoregressive) and design.table.timeline:
-            design.table.timeline.require_order("cov_struct='ar1'")
+        if recipe.correlation and recipe.correlation.needs_order and design.table.timeline:
+            design.table.timeline.require_order(f"cov_struct={recipe.correlation.name!r}")
         self._recipe = recipe
         likelihood = recipe.build(
             design.re_terms.names if design.re_terms else (),
@@ -244,7 +244,7 @@ class SemiparametricModel:
             check_solution(fit)
         results = SemiparametricResults(self, FitState(fit, searches))
         _warn_if_fragile(inference := results._inference)
-        for note in results._lone_notes():
+        for note in lone_notes(design, inference):
             warn(note)
         check_bandwidths(inference)
         if not allows_for_dropout(inference) and depends_on_last_response(design, inference):

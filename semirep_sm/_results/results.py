@@ -1,6 +1,5 @@
 """`SemiparametricResults`: what ``fit()`` returns."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.data.columns import as_frame
-from .._errors import InputError, check_choice, check_fraction, checked_call, listing
+from .._errors import InputError, check_choice, check_fraction, checked_call
 from .._estimators.bootstrap import seed_sequence
 from .._functionals.domain import check_range
 from .._inference.bands import Bands
@@ -16,7 +15,7 @@ from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._storage import archive
 from .._storage.records import encode_specification
-from . import diagnostic_plots, diagnostics, effects, plots
+from . import description, diagnostic_plots, diagnostics, effects, plots
 from .coefficients import Coefficients
 from .margins import MarginalEffects, marginal_effects
 from .prediction import Prediction
@@ -312,68 +311,8 @@ class SemiparametricResults(Summarising, Coefficients):
     @checked_call
     def summary(self, alpha: float = 0.05) -> Report:
         """The fit as a table: print it, or call ``as_text``, ``as_html`` or ``as_latex``."""
-        design, fit, options = self._design, self._fit, self._fit.options
-        sizes, likelihood = fit.rows.clusters.sizes, fit.likelihood
-        clusters = {
-            "Clusters fitted": str(self.n_groups),
-            "Cluster size": f"{sizes.min()} to {sizes.max()}",
-        }
-        kernels = dict.fromkeys(
-            "spline" if f.spline else options.kernel for f in design.layout.forms
-        )
-        facts = {
-            "Dep. variable": design.response.name,
-            **likelihood.describe(),
-            "Method": ", ".join([options.method, *kernels]) if kernels else "parametric",
-            "Covariance": self.cov_type + ", small-sample" * options.small_sample,
-            "Converged": "yes" if self.converged else "NO",
-            "Observations": str(self.nobs),
-            **(clusters if design.grouped else {}),
-            "Missing responses": str(np.isnan(design.population.y).sum()),
-            "Rows dropped": str(design.table.n_dropped),
-        }
-        if not design.grouped:
-            facts.pop("Dependence", None)
-        if likelihood.is_likelihood:
-            facts |= {"Log-likelihood": f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}"}
-        elif not likelihood.absorbs:
-            facts["QIC"] = f"{self.qic()[0]:.2f}"
-        notes = [] if self.converged else ["WARNING: the fit did not converge; do not rely on it."]
-        if codes := [f"{code:g} = {level}" for code, level in design.response.coding]:
-            notes.append(f"{design.response.name} is coded {', '.join(codes)}.")
-        if design.response.event is not None:
-            notes.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-        notes += [*effects.notes(design), *self._sampling_notes(), *self._lone_notes()]
-        if len(few := self._own_df[self._own_df < min(10, (self.df_resid_inference + 1) / 2)]):
-            notes.append(
-                f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
-                f"as few as {few.min():.1f} degrees of freedom."
-            )
-        return build_report(
-            self, facts, notes + likelihood.notes(fit.aux), check_fraction("alpha", alpha)
-        )
-
-    def _lone_notes(self) -> Iterator[str]:
-        lone, design = self._inference.lone_units, self._design
-        if lone is not None and lone.terms:
-            own = design.grouped and not design.units
-            unit = "cluster" if design.grouped or design.units else "row"
-            yield lone.describe(unit, design.table.roles["groups"] if own else None)
-
-    def _sampling_notes(self) -> Iterator[str]:
-        design, sampling = self._design, self._inference.fitted_sampling
-        spec, strata = design.specification, design.sampling.strata
-        if design.units:
-            kind = "Survey design:" if strata else "Errors are clustered:"
-            yield f"{kind} {sampling.describe()}; {sampling.df} degrees of freedom."
-        if "fpc" in spec.sampling:
-            yield f"Finite-population correction: {spec.sampling['fpc']}."
-        if strata and (count := np.sum(np.bincount(strata.of_unit) == 1)):
-            yield f"Strata with one primary unit: {count}, under lonely={spec.lonely!r}."
-        if "weights" in spec.roles:
-            yield f"Sampling weights: {spec.roles['weights']}."
-        if "subset" in spec.sampling:
-            yield f"A subpopulation: subset leaves out {design.table.n_outside} rows."
+        facts, notes = description.facts(self), description.notes(self)
+        return build_report(self, facts, notes, check_fraction("alpha", alpha))
 
     @checked_call
     def plot_smooth(

@@ -18,6 +18,7 @@ from semirep_sm import functionals as fn
 from semirep_sm._storage.archive import VERSION
 
 from ..simulated import build
+from . import version2
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:.*visits have no row")
@@ -169,3 +170,11 @@ def test_version_1_files_open(name):
     same[4][:, 2:], same[-2][:] = False, name == "gee"
     found, same = (np.concatenate([np.ravel(part) for part in both]) for both in (found, same))
     assert_allclose(found[same], expected[same], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
+@pytest.mark.parametrize("name", version2.FITS)
+def test_version_2_files_open(name):
+    expected = json.loads((FIXTURES / "version2.json").read_text())[name]
+    found = version2.numbers(srm.load(FIXTURES / f"version2_{name}.srm"))
+    assert_allclose(found, expected, rtol=1e-4, atol=1e-6)

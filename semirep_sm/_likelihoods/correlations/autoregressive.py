@@ -19,7 +19,7 @@ class Autoregressive(Correlation):
     """``R = ρ^|s − t|``, with ρ the correlation over one typical gap between rows."""
 
     name = "ar1"
-    needs = "time"
+    needs, needs_order = "time", True
     gap = 1.0
     released_gap = 1e-7
     #: Only whole multiples of one gap give a negative ρ a meaning.

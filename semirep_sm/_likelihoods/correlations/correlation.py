@@ -17,6 +17,8 @@ class Correlation(Structure):
 
     #: The constructor's argument that the structure cannot do without.
     needs: str | None = None
+    #: Whether it uses the order of the times, and not only which are the same.
+    needs_order = False
     #: The likelihood's bound on a correlation; that of format version 1 was ``1 − released_gap``.
     highest, released_gap = 1 - 1e-13, 1e-6
 
@@ -28,6 +30,14 @@ class Correlation(Structure):
 
     def boundary(self, rows: Rows, params: Array) -> str | None:
         return NO_ERROR_LEFT if abs(params.sum()) > 1 - 1e-11 else None
+
+    def caution(self, rows: Rows) -> str | None:
+        if rows.clusters.largest > 1:
+            return None
+        return (
+            f"No cluster has two responses, so the {self.name} correlation cannot be estimated and "
+            "its value means nothing. For a cross-section leave out groups=."
+        )
 
     def difference_steps(self, free: Array) -> Array:
         """Longer near a correlation of 1, where rounding takes the digits of ``1 − ρ``."""

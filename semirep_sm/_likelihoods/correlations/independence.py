@@ -21,6 +21,9 @@ class Independence(Correlation):
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {}
 
+    def caution(self, rows: Rows) -> None:
+        return None
+
     def precision(self, rows: Rows, params: Array) -> Information:
         return Information(np.ones(len(rows)))
 

@@ -131,7 +131,7 @@ class Unstructured(Correlation):
         needed = _CLUSTERS_PER_TIME * size
         sparse_times = np.flatnonzero((counts > 0) & (counts < needed))
         if size < 3 or not len(sparse_times):
-            return None
+            return super().caution(rows)
         return (
             f"An unstructured correlation over {size} times needs about {needed} "
             f"clusters at each, and time {self.labels[sparse_times[0]]} has "

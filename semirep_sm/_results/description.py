@@ -1,0 +1,83 @@
+"""What ``summary()`` says above and below its tables."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._design.design import Design
+from .._errors import listing
+from .._inference.inference import Inference
+from . import effects
+
+if TYPE_CHECKING:
+    from .results import SemiparametricResults
+
+
+def facts(results: "SemiparametricResults") -> dict[str, str]:
+    design, fit = results._design, results._fit
+    sizes, likelihood, options = fit.rows.clusters.sizes, fit.likelihood, fit.options
+    clusters = {
+        "Clusters fitted": str(results.n_groups),
+        "Cluster size": f"{sizes.min()} to {sizes.max()}",
+    }
+    kernels = dict.fromkeys("spline" if f.spline else options.kernel for f in design.layout.forms)
+    found = {
+        "Dep. variable": design.response.name,
+        **likelihood.describe(),
+        "Method": ", ".join([options.method, *kernels]) if kernels else "parametric",
+        "Covariance": results.cov_type + ", small-sample" * options.small_sample,
+        "Converged": "yes" if results.converged else "NO",
+        "Observations": str(results.nobs),
+        **(clusters if design.grouped else {}),
+        "Missing responses": str(np.isnan(design.population.y).sum()),
+        "Rows dropped": str(design.table.n_dropped),
+    }
+    if not design.grouped:
+        found.pop("Dependence", None)
+    if likelihood.is_likelihood:
+        found |= {"Log-likelihood": f"{results.llf:.2f}", "AIC": f"{results.aic:.2f}"}
+    elif not likelihood.absorbs:
+        found["QIC"] = f"{results.qic()[0]:.2f}"
+    return found
+
+
+def notes(results: "SemiparametricResults") -> list[str]:
+    design, inference, fit = results._design, results._inference, results._fit
+    found = [] if results.converged else ["WARNING: the fit did not converge; do not rely on it."]
+    if codes := [f"{code:g} = {level}" for code, level in design.response.coding]:
+        found.append(f"{design.response.name} is coded {', '.join(codes)}.")
+    if design.response.event is not None:
+        found.append(f"The event modelled is {design.response.name} = {design.response.event}.")
+    found += effects.notes(design)
+    found += [*_sampling_notes(design, inference), *lone_notes(design, inference)]
+    df = results._own_df
+    if len(few := df[df < min(10, (results.df_resid_inference + 1) / 2)]):
+        found.append(
+            f"Few clusters inform {listing(few.index)}; the intervals allow for that, with "
+            f"as few as {few.min():.1f} degrees of freedom."
+        )
+    return found + fit.likelihood.notes(fit.aux)
+
+
+def lone_notes(design: Design, inference: Inference) -> Iterator[str]:
+    lone = inference.lone_units
+    if lone is not None and lone.terms:
+        own = design.grouped and not design.units
+        unit = "cluster" if design.grouped or design.units else "row"
+        yield lone.describe(unit, design.table.roles["groups"] if own else None)
+
+
+def _sampling_notes(design: Design, inference: Inference) -> Iterator[str]:
+    spec, strata, sampling = design.specification, design.sampling.strata, inference.fitted_sampling
+    if design.units:
+        kind = "Survey design:" if strata else "Errors are clustered:"
+        yield f"{kind} {sampling.describe()}; {sampling.df} degrees of freedom."
+    if "fpc" in spec.sampling:
+        yield f"Finite-population correction: {spec.sampling['fpc']}."
+    if strata and (count := np.sum(np.bincount(strata.of_unit) == 1)):
+        yield f"Strata with one primary unit: {count}, under lonely={spec.lonely!r}."
+    if "weights" in spec.roles:
+        yield f"Sampling weights: {spec.roles['weights']}."
+    if "subset" in spec.sampling:
+        yield f"A subpopulation: subset leaves out {design.table.n_outside} rows."
