@@ -44,6 +44,23 @@ def pilot_bandwidth(grid: Grid) -> float:
     return 0.5 * grid.rule_of_thumb
 
 
+def leaving_residuals(
+    problem: Problem, point: Point, pilot: Sequence[float], free: Sequence[int]
+) -> list[float]:
+    """The pilot's bandwidths, widened until it spends at most half of the rows on coefficients.
+
+    On tiny data it could otherwise interpolate, and leave only rounding errors to choose by.
+    """
+    basis, pilot = problem.basis, list(pilot)
+    masses = [] if 2 * basis.size < len(problem.rows) else list(map(point.mass, basis.blocks))
+    for _ in range(4 * bool(masses)):
+        spent = sum(np.diag(problem.smoother(j, m, pilot[j])) @ m for j, m in enumerate(masses))
+        if len(basis.kept) + spent <= len(problem.rows) / 2:
+            break
+        pilot = [2 * h if j in free else h for j, h in enumerate(pilot)]
+    return pilot
+
+
 def undersmoothing(n_clusters: int) -> float:
     """Remark 2.1: from a bandwidth of order ``n^(−1/5)`` to one of order ``n^(−1/3)``."""
     return n_clusters ** (-2 / 15)

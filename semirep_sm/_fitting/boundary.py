@@ -7,8 +7,10 @@ reports no convergence, so a bootstrap counts such a replicate as failed.
 import numpy as np
 
 from .._errors import ConvergenceWarning, InputError, listing, warn
+from .._likelihoods.culprits import at_infinity
 from .._numeric import Array, matrix_root
 from .fit import Fit
+from .straight_line import StraightLine
 
 #: Warn if estimating the weights adds more than this share to a coefficient's variance.
 _UNSTEADY = 0.3
@@ -35,6 +37,9 @@ def check_solution(fit: Fit) -> None:
             ConvergenceWarning,
         )
     else:
+        family = likelihood.family
+        if family is not None and family.fixed_scale and at_infinity(family, fit.eta).any():
+            StraightLine(fit.basis, fit.matrix).check_informed(family, fit.eta)
         likelihood.check_fit(fit.rows, fit.eta, point.aux)
     # A fit that is adrift also hangs on its weights, and one warning names the cause.
     if caution := _adrift(fit) or _unsteady_weights(fit):

@@ -29,7 +29,9 @@ class PartialSystem:
         if point.jointly:
             whole = positive_definite(whole)
 
-        newton, smoother, residual = whole.copy(), np.eye(size), score.copy()
+        # The curves' equations are free of the response's units. Pivoting needs the columns' to be.
+        unit = 1 / np.maximum(np.diag(whole), 1e-300)
+        newton, smoother, residual = unit[:, None] * whole, np.diag(unit), unit * score
         for j, block in enumerate(basis.blocks):
             if j not in curves:
                 mass, theta = point.mass(block), point.coef[block]

@@ -10,7 +10,7 @@ from .._likelihoods.contract import Contract
 from .._numeric import Array
 from .._rows import Layout, Rows
 from .._threads import single_threaded
-from .bandwidth import Search, choose, pilot_bandwidth, undersmoothing
+from .bandwidth import Search, choose, leaving_residuals, pilot_bandwidth, undersmoothing
 from .basis import Basis
 from .drift import first_likelihood, hand_over, without_drift
 from .fit import Estimates, Fit
@@ -88,6 +88,7 @@ def estimate(
         pilot_bandwidth(grid) if h is None or isinstance(h, str) else h
         for h, grid in zip(given, problem.basis.grids)
     ]
+    bandwidths = leaving_residuals(problem, point, bandwidths, free)
     if first is not likelihood:
         problem, point = hand_over(problem, _pilot(problem, point, bandwidths)[0].point, likelihood)
         bandwidths = without_drift(problem, point, bandwidths, free)

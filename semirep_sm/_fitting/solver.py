@@ -11,6 +11,8 @@ from .system import System
 
 #: Give up after this many iterations without progress.
 _PATIENCE = 40
+#: In standard errors: steps that stall below the first circle a solution; the second is one.
+_OVERSHOOTING, _NEAR_ENOUGH = 0.5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +30,11 @@ def solve(
     A solution on a boundary has not converged. Any other failure gives the point that came
     nearest to a solution, since the last one may be far out.
     """
-    stepper: _AndersonAcceleration | _TrustRegion = _AndersonAcceleration()
+    stepper: _AndersonAcceleration | _Damping | _TrustRegion = _AndersonAcceleration()
     lengths: list[float] = []
     iteration, nearest = 0, (np.inf, point.coef, point.aux)
     marks = np.inf, -np.inf, 0  # the step's length, the log-likelihood, and when they were set
+    pushed = False
     for iteration in range(maxiter + 1):
         try:
             system = System(problem, point, bandwidths, convex=True)
@@ -42,6 +45,10 @@ def solve(
         stalled = len(lengths) > 5 and min(*lengths[-5:], length) > min(lengths[:-5]) / 2
         # Numerical derivatives and rounding put a floor under the steps.
         solved = length < tol or (stalled and length < 1e-3)
+        if solved and not pushed and (beyond := _off_saddle(problem, point)) is not None:
+            point, pushed, stepper, lengths = beyond, True, _AndersonAcceleration(), []
+            nearest, marks = (np.inf, point.coef, point.aux), (np.inf, -np.inf, iteration)
+            continue
         if solved or iteration % 5 == 4:
             interior = _is_interior(problem, point)
             if solved or not interior:
@@ -54,7 +61,7 @@ def solve(
         if iteration in (maxiter, marks[2] + _PATIENCE) or not np.isfinite(length):
             break
         if stalled and iteration > 10 and isinstance(stepper, _AndersonAcceleration):
-            stepper = _TrustRegion(len(step))
+            stepper = _Damping() if length < _OVERSHOOTING else _TrustRegion(len(step))
         lengths.append(length)
         proposal = stepper.propose(point, step, system.metric, lengths)
         moved = None if proposal is step else _advance(problem, point, proposal, left, 4)
@@ -64,7 +71,27 @@ def solve(
         point = moved
     if nearest[1] is not point.coef and _is_interior(problem, point):
         point = problem.at(*nearest[1:], update=False)
-    return Solution(point, False, iteration)
+    # Where the likelihood is flat in a variance, the steps can wander this near for ever.
+    near = iteration < maxiter and nearest[0] < _NEAR_ENOUGH and problem.options.tol is None
+    return Solution(point, near and _is_interior(problem, point), iteration)
+
+
+def _off_saddle(problem: Problem, point: Point) -> Point | None:
+    """A higher point nearby, if the likelihood bends upwards in ``aux``.
+
+    A variance is the square of its parameter, so at zero its score vanishes, maximum or not.
+    """
+    size = len(point.coef)
+    if not point.jointly or not len(point.aux) or point.loglike is None:
+        return None
+    values, vectors = np.linalg.eigh(point.information[size:, size:])
+    if values[0] >= 0:
+        return None
+    move = vectors[:, 0] * np.copysign(
+        min(0.3 / np.sqrt(-values[0]), 0.1), point.aux @ vectors[:, 0]
+    )
+    trial = problem.at(point.coef, point.aux + move, point.evaluation.memo)
+    return trial if trial.is_finite and (trial.loglike or -np.inf) > point.loglike + 1e-3 else None
 
 
 def _is_interior(problem: Problem, point: Point) -> bool:
@@ -85,6 +112,23 @@ class _AndersonAcceleration:
         self._places = [*self._places[-4:], np.append(point.coef, point.aux)[: len(step)]]
         self._steps = [*self._steps[-4:], step]
         return _anderson(self._places, self._steps, metric) if len(self._steps) > 1 else step
+
+
+class _Damping:
+    """Shortens every step alike, the more when one turns back on the last.
+
+    Where the likelihood is nearly flat in a variance, what the information leaves out of the
+    curvature is most of it, and Newton's steps overshoot.
+    """
+
+    def __init__(self) -> None:
+        self._share, self._previous = 0.5, np.zeros(0)
+
+    def propose(self, point: Point, step: Array, metric: Array, lengths: list[float]) -> Array:
+        turned = len(self._previous) and step @ metric @ self._previous < 0
+        self._share = self._share / 2 if turned else min(1.2 * self._share, 1)
+        self._previous = step
+        return self._share * step
 
 
 class _TrustRegion:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError
-from .._likelihoods.culprits import reachable_ends, which_rows
+from .._likelihoods.culprits import at_infinity, which_rows
 from .._likelihoods.families import Family
 from .._likelihoods.fixed_effects import with_effects, within
 from .._numeric import Array, inverse, mostly_zero, row_blocks
@@ -134,16 +134,22 @@ class StraightLine:
             raise InputError(
                 f"No valid starting values were found for the {family} family. Try a log link."
             )
-        self._check_separation(family, self._eta(family, safe), step, rounds)
+        # Under separation the steps never shrink.
+        if rounds == 25:
+            self._check_separation(family, self._eta(family, safe), step)
         return safe
 
-    def _check_separation(self, family: Family, eta: Array, step: Array, rounds: int) -> None:
-        """Under separation the steps never shrink, while some means run to an end of the range."""
-        if rounds < 25:
-            return
-        mean, ends = family.mean(eta), set(family.mean_range) - set(reachable_ends(family))
-        extreme = np.any([np.abs(mean - end) < 1e-7 for end in ends], axis=0)
-        if not extreme.any():
+    def check_informed(self, family: Family, eta: Array) -> None:
+        """Refuse a fit in which a coefficient rests only on means at an end of their range."""
+        size = np.sqrt(np.diag(self.gram))
+        information = self._gram(family.standardise(self.rows, eta)[1] ** 2) / np.outer(size, size)
+        values, vectors = np.linalg.eigh(information)
+        if values[0] < 1e-7:
+            self._check_separation(family, eta, vectors[:, 0] / size)
+
+    def _check_separation(self, family: Family, eta: Array, step: Array) -> None:
+        """``step`` is the direction in which the coefficients would run away."""
+        if not (extreme := at_infinity(family, eta)).any():
             return
         names = [n for n in self._involved(step * np.sqrt(np.diag(self.gram))) if n != "Intercept"]
         # Where the reference level is at fault, the infinite coefficients are those of the others.

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._errors import listing, warn
 from .._fitting.fit import Fit
 from .._numeric import Array, jacobian, matrix_root, standard_errors
 from .._threads import single_threaded
@@ -71,7 +72,7 @@ class Inference:
         size = len(self.fit.coef)
         return self.cov[:size, :size]
 
-    @property
+    @cached_property
     def params_cov(self) -> Array:
         """Of the coefficients of the formula's columns."""
         fit, layout = self.fit, self.fit.basis.layout
@@ -80,6 +81,13 @@ class Inference:
         if layout.intercept_curve is not None and fit.options.small_sample:
             # The intercept is a curve's level, and unlike the others shares its smoothing bias.
             cov[j, j] += (matrix[j] @ fit.smoothing_bias) ** 2
+        if (lost := np.flatnonzero(~(np.diag(cov) >= 0))).size:
+            cov[lost] = cov[:, lost] = np.nan
+            warn(
+                f"Rounding has swamped the standard error of "
+                f"{listing(layout.columns[k] for k in lost)}, of which the data say almost "
+                "nothing. Use fewer terms."
+            )
         return cov
 
     def aux_se(self) -> Array:

@@ -58,3 +58,11 @@ def reachable_ends(family: Family) -> list[float]:
     inward = np.where(ends == family.mean_range[0], 1, -1)
     near, nearer = (family.link(ends + inward * gap) for gap in (1e-6, 1e-12))
     return ends[np.abs(nearer - near) < 0.1].tolist()
+
+
+def at_infinity(family: Family, eta: Array) -> Array:
+    """The rows whose mean is all but at an end of its range that no finite predictor reaches."""
+    mean, found = family.mean(eta), np.zeros(len(eta), dtype=bool)
+    for end in set(family.mean_range) - set(reachable_ends(family)):
+        found |= np.abs(mean - end) < 1e-7
+    return found

@@ -223,7 +223,8 @@ class Family:
         if self.name == "Binomial":
             halves = special.rel_entr(rows.y, mean) + special.rel_entr(1 - rows.y, 1 - mean)
             return np.sign(rows.y - mean) * np.sqrt(2 * trials * np.maximum(halves, 0))
-        return self._model.resid_dev(rows.y, mean)
+        # At a far covariate a mean can underflow to the end of its range.
+        return self._model.resid_dev(rows.y, np.maximum(mean, self.mean_range[0] + 1e-100))
 
     def distribution(self, eta: Array, scale: float, trials: Array | None) -> dist.Distribution:
         mean = self.mean(eta)

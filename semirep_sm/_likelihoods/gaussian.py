@@ -61,7 +61,8 @@ class Gaussian(Contract):
         structure, resid = self.structure, rows.y - eta
         derivatives = structure.derivatives(rows, resid)
         n_rows = rows.cluster_weights @ rows.clusters.sizes
-        free, step, lowest, gain = aux[1:], np.zeros(len(aux) - 1), np.inf, np.inf
+        free, step = structure.off_boundary(aux[1:]), np.zeros(len(aux) - 1)
+        lowest = gain = np.inf
 
         def profiled(logdet: float, quadratic: float) -> float:
             return logdet + n_rows * np.log(quadratic)

@@ -47,6 +47,10 @@ class Scaled(Structure):
         coef, rest = self._split(free)
         return np.append(coef, self.inner.constrain(rest))
 
+    def off_boundary(self, free: Array) -> Array:
+        coef, rest = self._split(free)
+        return np.append(coef, self.inner.off_boundary(rest))
+
     def step_length(self, free: Array, step: Array) -> float:
         own, rest = self._split(step)
         return max(np.abs(own).max(), self.inner.step_length(self._split(free)[1], rest))

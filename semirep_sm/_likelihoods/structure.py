@@ -43,6 +43,14 @@ class Structure(ABC):
     @abstractmethod
     def constrain(self, free: Array) -> Array: ...
 
+    def off_boundary(self, free: Array) -> Array:
+        """A start a little inside any limit that ``free`` is on.
+
+        There the deviance is flat in the free parameters, so Newton's method would stay even
+        when the residuals have changed and the maximum has moved inside.
+        """
+        return free
+
     def step_length(self, free: Array, step: Array) -> float:
         """A step from ``free``, in units over which the deviance is nearly quadratic."""
         return float(np.abs(step).max(initial=0))

@@ -17,6 +17,10 @@ import semirep_sm as srm
 from semirep_sm import _limits
 from semirep_sm import functionals as fn
 from semirep_sm._fitting import procedure
+from semirep_sm._fitting.solver import solve
+from semirep_sm._fitting.straight_line import StraightLine
+
+from ..simulated import build
 
 links = sm.families.links
 
@@ -213,3 +217,45 @@ def test_memory_is_counted_before_it_is_used(monkeypatch):
 def test_the_available_memory_is_found():
     found = _limits.available_memory()
     assert 2**20 < found < 2**50 or (sys.platform == "win32" and found == np.inf)
+
+
+@pytest.mark.parametrize(
+    ("name", "stuck"),
+    [("gls exchangeable", [-25.0]), ("gls nested", [0, 0]), ("lmm", [0]), ("lmm slope", [0, 0, 0])],
+)
+def test_a_variance_that_a_pilot_left_at_its_limit_comes_back(data, name, stuck):
+    fit = build(name, data).fit(bandwidth=0.1, small_sample=False)._fit
+    found = fit.likelihood.update_aux(fit.rows, fit.eta, np.append(0.0, stuck))
+    expected = fit.likelihood.report(fit.aux)
+    assert fit.likelihood.report(found) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
+@pytest.mark.parametrize("n", [4, 60])
+def test_the_bandwidths_do_not_depend_on_the_units_of_the_response(data, n):
+    data = data[data["id"] < n]
+    usual, huge = (
+        build("gls exchangeable", data.assign(y=unit * data["y"]), "x + s(z) + s(w)").fit()
+        for unit in (1, 1e12)
+    )
+    assert_allclose(huge.bandwidth, usual.bandwidth, rtol=1e-3)
+
+
+def test_separation_that_only_the_final_fit_shows(data):
+    family = sm.families.Binomial(links.Log())
+    data["event"] = data["event"] * (data["arm"] != "a") * (data["w"] < 0.5)
+    model = srm.gee("event ~ I(arm == 'b')", data, groups="id", family=family)
+    fit = model.fit()._fit
+    line = StraightLine(fit.basis, fit.matrix)
+    line.check_informed(fit.likelihood.family, fit.eta)
+    with pytest.raises(srm.SemirepError, match="Separation"):
+        line.check_informed(fit.likelihood.family, fit.eta - 40 * fit.rows.exog[1])
+
+
+@pytest.mark.parametrize("name", ["glmm logit", "glmm negative binomial"])
+def test_the_solver_leaves_a_variance_of_zero_that_is_no_maximum(data, name):
+    fit = build(name, data).fit(bandwidth=0.1)._fit
+    stuck = fit.problem.at(fit.coef, np.append(0.0, fit.aux[1:]))
+    found = solve(fit.problem, stuck, fit.bandwidths, 1e-3, 100)
+    assert found.converged
+    assert_allclose(np.abs(found.point.aux), np.abs(fit.aux), atol=0.01)

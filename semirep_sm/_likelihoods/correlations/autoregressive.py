@@ -64,6 +64,9 @@ class Autoregressive(Correlation):
         rho = np.tanh(free) if self.regular else np.exp(-1 / (np.exp(free) + 0.005))
         return self.highest * rho
 
+    def off_boundary(self, free: Array) -> Array:
+        return free if self.regular else np.where(free < -8, -3, free)
+
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho": np.sign(params[0]) * abs(params[0]) ** (1 / self.gap)}
 

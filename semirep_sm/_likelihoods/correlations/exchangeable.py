@@ -37,6 +37,9 @@ class Exchangeable(Correlation):
     def constrain(self, free: Array) -> Array:
         return self.highest - (self.highest - self.lowest) / (1 + np.exp(free))
 
+    def off_boundary(self, free: Array) -> Array:
+        return np.where(free < -8 + np.log(-self.lowest), -2 + np.log(-self.lowest), free)
+
     def report(self, params: Array, scale: float) -> dict[str, float]:
         return {"rho": params[0]}
 

@@ -46,6 +46,9 @@ class Nested(Correlation):
         # Squares make a variance of zero an ordinary interior maximum.
         return self.highest * free**2 / (1 + free @ free)
 
+    def off_boundary(self, free: Array) -> Array:
+        return np.where(np.abs(free) < 1e-3, 0.05, free)
+
     def step_length(self, free: Array, step: Array) -> float:
         return super().step_length(free, step / np.maximum(np.abs(free), 1))
 

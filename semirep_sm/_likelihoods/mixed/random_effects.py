@@ -88,6 +88,13 @@ class RandomEffects(Structure):
             return free
         return np.append(free[:-1], self.serial.constrain(free[-1:]))
 
+    def off_boundary(self, free: Array) -> Array:
+        parts = [
+            own + 0.1 * level.start() if level.is_singular(own) else own
+            for level, own in self.by_level(free)
+        ]
+        return np.concatenate([*parts, free[self.n_entries :]])
+
     def report(self, params: Array, scale: float) -> dict[str, float]:
         report: dict[str, float] = {}
         for level, own in self.by_level(params):
