@@ -31,19 +31,23 @@ nav:
       - models.md
       - formulas.md
       - curves.md
+      - spread.md
       - mixed.md
       - panels.md
       - surveys.md
       - likelihoods.md
+      - boundaries.md
   - Questions:
       - summaries.md
       - missing.md
   - Evidence:
       - validation.md
+      - validation/curves.md
       - validation/shares.md
       - validation/dropout.md
       - validation/surveys.md
       - validation/mixed.md
+      - validation/numpyro.md
       - performance.md
       - limits.md
   - Look-up:

@@ -88,5 +88,5 @@ def band_coverage(share):
     return rows
 
 
-PAGE = "validation.md"
+PAGE = "validation/curves.md"
 TABLES = {"tests": test_sizes, "bands": band_coverage}

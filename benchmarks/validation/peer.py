@@ -63,5 +63,5 @@ def table(share):
     return [*rows, {"Fit": f"semirep_sm, best fixed bandwidth ({h})", "Curve MSE": f"{best:.4f}"}]
 
 
-PAGE = "validation.md"
+PAGE = "validation/curves.md"
 TABLES = {"mgcv": table}

@@ -122,7 +122,7 @@ def _spread_and_shape(
     if law.discrete and law.support[1] == 1 and rows.trials is None:
         return []
     if not functional.needs_law:
-        squares = np.minimum(resid**2 / law.var(), 9)
+        squares = np.minimum(resid**2 / np.maximum(law.var(), 1e-300), 9)
         centred = squares - sample.weights @ squares
         return [] if sequentially else [("spread", centred / np.sqrt(2))]
     upper = law.cdf(rows.y)

@@ -14,7 +14,7 @@ from ..._errors import InputError
 from ..._numeric import Array, differences, jacobian
 from ..._rows import Rows
 from ..information import Information
-from ..structure import Deviance, Structure
+from ..structure import NO_ERROR_LEFT, Deviance, Structure
 from .least_squares import Reduction, Solution
 from .levels import Level, nesting
 from .serial import SerialErrors
@@ -87,6 +87,14 @@ class RandomEffects(Structure):
         if self.serial is None:
             return free
         return np.append(free[:-1], self.serial.constrain(free[-1:]))
+
+    def boundary(self, rows: Rows, params: Array) -> str | None:
+        """If the terms can fit all that the effects leave, a small error variance runs to zero."""
+        if np.max(self.variance(rows, params)) > 1e6:
+            spare = len(rows) - np.count_nonzero(np.diagonal(self._reduction(rows, None).triangle))
+            if spare <= len(rows.exog) + 2 * len(rows.z):
+                return NO_ERROR_LEFT
+        return super().boundary(rows, params)
 
     def off_boundary(self, free: Array) -> Array:
         parts = [
