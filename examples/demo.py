@@ -1,4 +1,7 @@
-"""Visits to a doctor in the RAND Health Insurance Experiment: a fit, a summary and a plot."""
+"""Visits to a doctor in the RAND Health Insurance Experiment: a fit, a summary and a plot.
+
+Plans were assigned to families, which this extract does not identify, so the clusters are people.
+"""
 
 from pathlib import Path
 
