@@ -16,6 +16,8 @@ from .straight_line import StraightLine
 _UNSTEADY = 0.3
 #: Warn if a scale model's residuals average more than this many SDs.
 _ADRIFT = 0.3
+#: Warn if a GEE fits this many times worse than a constant.
+_RUN_AWAY = 1e3
 
 
 def check_solution(fit: Fit) -> None:
@@ -42,8 +44,25 @@ def check_solution(fit: Fit) -> None:
             StraightLine(fit.basis, fit.matrix).check_informed(family, fit.eta)
         likelihood.check_fit(fit.rows, fit.eta, point.aux)
     # A fit that is adrift also hangs on its weights, and one warning names the cause.
-    if caution := _adrift(fit) or _unsteady_weights(fit):
+    if caution := _run_away(fit) or _adrift(fit) or _unsteady_weights(fit):
         warn(caution)
+
+
+@np.errstate(all="ignore")
+def _run_away(fit: Fit) -> str | None:
+    """A GEE maximises nothing, and can settle where a huge scale makes every step look short."""
+    family, rows = fit.likelihood.family, fit.rows
+    if fit.likelihood.is_likelihood or family is None or family.is_linear or not fit.converged:
+        return None
+    constant = np.full(len(rows), family.link(rows.y.mean(keepdims=True))[0])
+    ours, null = (np.sum(family.standardise(rows, eta)[0] ** 2) for eta in (fit.eta, constant))
+    if not ours > _RUN_AWAY * null:
+        return None
+    return (
+        f"The fit's squared Pearson residuals are {ours / null:.2g} times those about a constant "
+        "mean, so it has run away or hangs on a far value; do not rely on it. Look for outlying "
+        "covariates, or use fewer terms or cov_struct='independence'."
+    )
 
 
 def _adrift(fit: Fit) -> str | None:
