@@ -22,6 +22,11 @@ def row_blocks(count: int, width: int = 1) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
+def shortest(difference: Array, period: float | None) -> Array:
+    """A difference taken the shorter way round a cycle, if there is one."""
+    return difference if period is None else difference - period * np.round(difference / period)
+
+
 def standard_errors(gradients: Array, cov: Array) -> Array:
     """By the delta method, for each row of ``gradients``."""
     return np.sqrt(np.maximum(np.sum(gradients @ cov * gradients, axis=1), 0))

@@ -52,6 +52,14 @@ def add_legend(ax: Any) -> None:
         text.set_text(part.get_label())
 
 
+def tidy_dates(ax: Any) -> None:
+    """Matplotlib's usual labels for dates overprint in a narrow panel."""
+    from matplotlib import dates
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def thinned(count: int) -> Array:
     """Evenly spaced places, since more points than these only hide each other."""
     return np.unique(np.linspace(0, count - 1, min(count, MOST_POINTS)).astype(int))

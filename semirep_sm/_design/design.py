@@ -17,7 +17,7 @@ from .formula import syntax
 from .formula.effects import RandomColumns, read_bars
 from .formula.engines import ENGINES, Expression, Scope, Terms
 from .formula.response import Response
-from .formula.smooths import arrange, build_smooths, check_overlap, with_main_effects
+from .formula.smooths import Phase, arrange, build_smooths, check_overlap, with_main_effects
 from .panel import WithinTerms, informative, without_levels
 from .sampling import Sampling, outside_subset
 from .scale_terms import ScaleTerms, parse_scale
@@ -214,6 +214,16 @@ class Design:
         names = [name for part in parts if part is not None for name in part.variables]
         names += [name for role, name in self.table.roles.items() if role in ("offset", "exposure")]
         return list(dict.fromkeys(names))
+
+    def phase(self, name: str) -> Phase | None:
+        """The cycle of a column that the model knows only as the argument of cyclic curves."""
+        parts: list[Any] = [self.terms, *self._offsets, self.re_terms, self.scale_terms]
+        if any(part is not None and name in part.variables for part in parts):
+            return None
+        uses = [smooth.z for smooth in self.smooths if name in smooth.variables]
+        phases = [z for z in uses if isinstance(z, Phase) and z.column == name]
+        one_cycle = len(phases) == len(uses) and len({z.cycle for z in phases}) == 1
+        return phases[0] if one_cycle else None
 
     @property
     def response_only(self) -> list[str]:

@@ -57,6 +57,8 @@ class Assumptions:
                 "weighting='cluster' needs weights and sampling units that are constant within "
                 "groups=. Divide the weights by each group's size instead."
             )
+        if isinstance(estimator, Augmented):
+            self._check_distinct_roles()
         if not how.parametric:
             return
         if functional.reads_response:
@@ -70,6 +72,14 @@ class Assumptions:
             warn(
                 "A GEE is not a full model: its parametric bootstrap trusts the working "
                 "correlation. inference='bootstrap' does not."
+            )
+
+    def _check_distinct_roles(self) -> None:
+        for name in self.settings.labels.keys() & self.subgroups.names:
+            raise InputError(
+                f"at and by both name {name!r}. The correction comes from a subgroup's own rows, "
+                "so an effect on the treated is not offered here. summary_functional gives it from "
+                "the model."
             )
 
     def check_data(self, index: pd.Index, value: Array, se: Array) -> None:
@@ -203,7 +213,7 @@ class Assumptions:
 
     def _remedy(self) -> str:
         functional, design = self.estimand.functional, self.design
-        if not functional.of_response:
+        if not functional.of_response or self.settings.labels.keys() & self.subgroups.names:
             return (
                 "Mend the model: add terms or the cluster's size to the formula, give a "
                 "scale_formula, transform the response or change the family."
@@ -262,8 +272,11 @@ class Assumptions:
             return "", np.inf
         found = np.clip(found, 0, 1) if functional.is_share else found
         gaps = np.abs(found - value[places]) / (se[places] + 1e-150)
-        j, k = np.argmax(gaps), places[np.argmax(gaps)]
+        # A share near 0 or 1 has so small an error that a trivial gap can be the most errors.
+        j = np.argmax(np.abs(found - value[places]) if functional.is_share else gaps)
+        k = places[j]
         labels = index[k] if index.nlevels > 1 else [index[k]]
         where = ", ".join(f"{n} = {listing([v])}" for n, v in zip(index.names, labels) if n)
         start = f"At {where} it" if where else "It"
-        return f"{start} is {value[k]:.3g}, where the data support {found[j]:.3g}. ", float(gaps[j])
+        ours, theirs = (f"{v:.3g}" if abs(v) < 999 else f"{v:,.0f}" for v in (value[k], found[j]))
+        return f"{start} is {ours}, where the data support {theirs}. ", float(gaps.max())

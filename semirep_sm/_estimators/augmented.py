@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from .._errors import InputError, SemirepError
+from .._errors import InputError, SemirepError, listing
 from .._fitting.fit import Fit
 from .._functionals.averaging import Averager
 from .._functionals.builtin import Functional
@@ -81,6 +81,8 @@ class Augmented(Estimator):
                 yield "The fit has no joint distribution, so this rests on the weights alone."
             elif not self.missingness.robust:
                 yield "The fit has no joint distribution, so imputation uses the covariates alone."
+        if near := [name for name, variable in self.at.items() if not variable.exact.all()]:
+            yield f"Few rows or none have those values of {listing(near)}, so rows near them count."
         if self.deltas and self.shifted is not None:
             count = np.count_nonzero(self.shifted & ~self._seen)
             yield f"delta is added to the linear predictor of {count} missing responses."
@@ -175,7 +177,7 @@ class Augmented(Estimator):
         model = Averager(subgroup, scenario, inference, derivatives, self.working_law)
         observed = model.on(self.population) if self.at else model
         targets = [
-            Target(name, v.column, v.values[j], v.exact[j])
+            Target(name, v.column, v.values[j], v.exact[j], v.period)
             for (name, v), j in zip(self.at.items(), scenario.places)
         ]
         informative = self.missingness.informative

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._fitting.leverage import SERIES
-from .._numeric import Array
+from .._numeric import Array, shortest
 from .._rows import Rows
 from .._smoothing.grid import interpolation
 
@@ -21,6 +21,7 @@ class Target:
     column: Array  #: its observed value in each row
     value: float
     exact: bool  #: whether only rows with this very value count
+    period: float | None = None
 
 
 def nearness(targets: list[Target], usable: Array, rows: Rows) -> tuple[Array, list[Array]]:
@@ -40,8 +41,9 @@ def nearness(targets: list[Target], usable: Array, rows: Rows) -> tuple[Array, l
     local, weights, distances = [t for t in targets if not t.exact], usable * 1.0, []
     count = np.count_nonzero(rows.clusters.sum(usable))
     for target in local:
-        distance, values = target.column - target.value, target.column[usable]
-        distinct = np.sort(np.abs(np.unique(values) - target.value))
+        distance = shortest(target.column - target.value, target.period)
+        values = distance[usable]
+        distinct = np.sort(np.abs(np.unique(values)))
         # A local line needs two values.
         reach = max(2 * values.std() * count ** (-1 / (len(local) + 2)), 1.3 * distinct[:2].max())
         distances.append(distance / (reach or 1.0))

@@ -77,7 +77,13 @@ def dropout_formula(design: Design) -> str:
 def completion(design: Design) -> str:
     """The step that must come first if missed visits have no row."""
     roles = design.table.roles
-    call = f"srm.complete_visits(data, groups={roles['groups']!r}, time={roles['time']!r})"
+    # A role that joins several columns, as for (1 | school/child), is named after them.
+    joined = ":".join(roles[role] for role in ("groups", "subgroups") if role in roles)
+    names = list(dict.fromkeys(joined.split(":")))
+    if not set(names) <= set(design.specification.data.columns):
+        names = [roles["groups"]]
+    groups = names if len(names) > 1 else names[0]
+    call = f"srm.complete_visits(data, groups={groups!r}, time={roles['time']!r})"
     return f"Add the rows of the missed visits with {call}, and fit again. " * bool(
         count_absent(design)
     )

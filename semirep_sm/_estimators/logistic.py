@@ -32,6 +32,8 @@ class LogisticFit(ABC):
     params: Array
     curves: tuple[str, ...] = ()
     bandwidths: tuple[float, ...] = ()
+    #: The coefficients that are infinite, as for a visit that nobody misses.
+    separated: Array | bool = False
 
     @property
     def chance(self) -> Array:
@@ -47,7 +49,11 @@ class LogisticFit(ABC):
     def table(self, sampling: SamplingDesign) -> pd.DataFrame:
         se = np.sqrt(sampling.variances(self.params_influence()))
         pvalue = 2 * stats.norm.sf(np.abs(self.params) / np.maximum(se, 1e-300))
-        table = pd.DataFrame({"coef": self.params, "se": se, "pvalue": pvalue}, self.names)
+        values = np.array([self.params, se, pvalue])
+        endless = [np.copysign(np.inf, self.params), se * np.nan, se * np.nan]
+        table = pd.DataFrame(
+            np.where(self.separated, endless, values).T, self.names, ["coef", "se", "pvalue"]
+        )
         table.attrs["curves"] = self.curves
         return table
 
@@ -142,6 +148,7 @@ class _Linear(LogisticFit):
                 break
             coef += step
         self.eta, self.params = coef @ x, self._back @ coef
+        self.separated = np.abs(self._back @ step) * np.abs(model.exog[columns]).max(1) > 0.1
         self.names = [model.layout.columns[j] for j in columns]
         self._influence = bread @ population.clusters.sum(scores)
 

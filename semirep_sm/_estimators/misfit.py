@@ -91,25 +91,40 @@ def find_misfit(
     matrix = np.vstack([matrix - (matrix @ sample.weights)[:, None], np.ones(len(mean))])
     matrix *= sample.weights
     tests: list[tuple[Misfit, bool, float, float]] = []
+    together: list[tuple[float, Misfit]] = []
     for k, (aspect, values) in enumerate(residuals):
         terms = sample.rows.clusters.sum(matrix * values)
         effects = 2 * np.abs(terms.sum(1)) / (np.abs(matrix).sum(1) + 1e-300)
-        for (name, main, _), p, effect in zip(
-            [*directions, (None, True, 0)], sample.pvalues(terms), effects
-        ):
+        pvalues = sample.pvalues(terms)
+        if aspect == "mean":
+            together += _across_levels(variables, directions, pvalues, effects)
+        for (name, main, _), p, effect in zip([*directions, (None, True, 0)], pvalues, effects):
             if aspect == "mean" and name in (None, FITTED_MEAN):
                 continue
             if k < 2 or aspect == "mean" or name is None:
                 is_main = main and (aspect == "spread") == (name is not None) and aspect != "mean"
                 tests.append((Misfit(aspect if name else "shape", name), is_main, p, effect))
     counts = np.bincount([main for _, main, *_ in tests], minlength=2)
-    found = [
+    found = together + [
         (p * counts[int(main)], misfit)
         for misfit, main, p, effect in tests
         if p * counts[int(main)] < _LEVEL and effect > _LEAST_EFFECT
     ]
     # What the user asked about comes before the fitted mean.
     return min(found, key=lambda f: (f[1].variable == FITTED_MEAN, f[0]))[1] if found else None
+
+
+def _across_levels(
+    variables: dict[Any, Variable], directions: list[Any], pvalues: Array, effects: Array
+) -> list[tuple[float, Misfit]]:
+    """A factor whose levels' means miss together, though no one of them stands out."""
+    found = []
+    for name in (name for name, variable in variables.items() if variable.coded):
+        own = [j for j, direction in enumerate(directions) if direction[0] == name]
+        p = special.chdtrc(len(own), np.sum(special.ndtri(pvalues[own] / 2) ** 2))
+        if len(own) > 2 and p < _LEVEL and effects[own].max() > _LEAST_EFFECT:
+            found.append((p, Misfit("mean", name)))
+    return found
 
 
 def _spread_and_shape(
@@ -179,9 +194,8 @@ def _directions(columns: dict[Any, tuple[Variable, Array]]) -> Iterator[tuple[An
             _near(column, value, exact)
             for value, exact in zip(variable.values[-3:], variable.exact[-3:])
         ]
-        yield from (
-            (name, False, part) for part, exact in zip(near, variable.exact[-3:]) if not exact
-        )
+        tested = variable.exact[-3:] & (variable.coded or len(levels) <= FEW_VALUES)
+        yield from ((name, False, part) for part, done in zip(near, tested) if not done)
         corner = corner & near[-1] if near else corner
     if len(columns) > 1 and np.ndim(corner):
         yield next(iter(columns)), False, np.asarray(corner)

@@ -22,7 +22,7 @@ from .._errors import (
     warn,
 )
 from .._functionals.scenario import Scenario
-from .._numeric import Array
+from .._numeric import Array, shortest
 from .._rows import Rows
 
 #: A number with no more distinct values than this is treated as a set of levels.
@@ -36,13 +36,18 @@ class Variable:
     column: Array  #: over the population's rows
     values: Array  #: those that were asked for
     coded: bool
+    period: float | None = None  #: of a cycle, to which both arrays are reduced
 
     @classmethod
     def read(cls, design: Design, reader: Column, column: pd.Series, values: pd.Series) -> Self:
         both = [reader.read(part) for part in (column, values)]
         coded = isinstance(both[0], pd.Categorical)
         observed, asked = (np.asarray(part.codes if coded else part, float) for part in both)
-        return cls(design.sort(observed), asked, coded)
+        if phase := design.phase(reader.name):
+            observed, asked = phase.reduce(observed), phase.reduce(asked)
+        return cls(
+            design.sort(observed), _as_stored(asked, observed), coded, phase and phase.period
+        )
 
     @cached_property
     def exact(self) -> Array:
@@ -53,6 +58,14 @@ class Variable:
         few = all(len(pd.unique(part)) <= FEW_VALUES for part in (column[:1000], column))
         counts = np.array([np.count_nonzero(column == value) for value in self.values])
         return counts > (0 if few else len(column) / 10)
+
+
+def _as_stored(asked: Array, observed: Array) -> Array:
+    """A value as it prints finds the one in the data, which may once have been a float32."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        nearest = np.array([observed[np.nanargmin(np.abs(observed - value))] for value in asked])
+    close = np.abs(nearest - asked) <= 1e-6 * np.minimum(np.abs(asked), 10 * np.nanstd(observed))
+    return np.where(close, nearest, asked)
 
 
 class Settings:
@@ -144,8 +157,10 @@ class Settings:
             {**chosen, variable: np.roll(values, len(values) // 2 + 1)}, spread=False
         )
         inputs = map(_inputs, (up, down, rows, traded, design.population))
-        for high, low, here, other, usual in zip(*inputs):
-            change = np.abs(high - low).max()
+        # A phase starts again at the end of its cycle, and its curve does not jump there.
+        periods = [form.cycle and np.ptp(form.cycle) for form in design.layout.forms]
+        for (high, low, here, other, usual), period in itertools.zip_longest(zip(*inputs), periods):
+            change = np.abs(shortest(high - low, period)).max()
             if change > 0.2 * np.ptp(usual) > 0 or (change == 0 and np.any(here != other)):
                 raise InputError(
                     f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
@@ -154,9 +169,9 @@ class Settings:
 
 
 def _inputs(rows: Rows) -> list[Array]:
-    """Every column that the predictor and the random effects are computed from."""
+    """Every column that the predictor and the random effects are computed from; Z first."""
     effects = () if rows.re_exog is None else rows.re_exog
-    return [c for c in (*rows.exog, *rows.z, *rows.by, rows.offset, *effects) if c is not None]
+    return [c for c in (*rows.z, *rows.exog, *rows.by, rows.offset, *effects) if c is not None]
 
 
 class Subgroups:

@@ -1,6 +1,6 @@
 """The weights that carry residuals from the rows that have them to the population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._functionals.scenario import Subgroup
 from .._numeric import Array
@@ -34,7 +34,7 @@ class Standardisation:
             if treatment is not None and target.name == treatment.name:
                 initial, level = w * treatment.weights(target.value)[here], target.value
             else:
-                others.append(Target(target.name, target.column[here], target.value, target.exact))
+                others.append(replace(target, column=target.column[here]))
         usable = initial > 0 if informative is None else (initial > 0) & informative[here]
         kernel, distances = nearness(others, usable, rows)
         if not others and informative is None:

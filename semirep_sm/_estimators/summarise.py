@@ -12,7 +12,7 @@ import pandas as pd
 from .. import _limits
 from .._design.design import Design
 from .._design.panel import check_settable
-from .._errors import InputError, check_choice
+from .._errors import InputError, check_choice, listing
 from .._fitting.fit import Fit
 from .._functionals.averaging import Averager
 from .._functionals.builtin import Functional
@@ -87,6 +87,8 @@ def summarise(
         uncertainty = replace(uncertainty, binomial=True)
     # A correction can carry a share past 0 or 1.
     value = np.clip(found.value, *found.bounds) if np.all(found.bounds[1] == 1) else found.value
+    cut = ["The correction carried a share past 0 or 1, where it is cut."]
+    cut *= bool(np.any(np.abs(value - found.value) > 1e-9))
     with fit.likelihood.progress("Checking"):
         assumptions.check_data(index, value, uncertainty.se)
     support.check(value, uncertainty.se)
@@ -101,7 +103,7 @@ def summarise(
         clusters=design.group_labels,
         weights=population.cluster_weights,
         compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
-        notes=(*_notes(design, fit, settings, subgroups, estimator), *support.notes()),
+        notes=(*_notes(design, fit, settings, subgroups, estimator), *support.notes(), *cut),
         n_failed=n_failed,
         reports=estimator.reports,
         delta=index.names[len(settings.labels) + len(subgroups.names)]
@@ -119,7 +121,10 @@ def _notes(
         yield f"Set for everyone: {', '.join(settings.labels)}."
     if subgroups.names:
         names = ", ".join(map(str, subgroups.names))
-        yield f"Subgroups as observed, not adjusted for their differences: {names}."
+        yield f"Subgroups keep their own covariates, with no adjustment for differences: {names}."
+        absent = [name for name in subgroups.names if name not in design.predictors]
+        if absent and subgroups.are_columns and not isinstance(estimator, Augmented):
+            yield f"The model lacks {listing(absent)}, so they differ only through its other terms."
     is_sample_value = isinstance(estimator, Augmented) and estimator.is_sample_value
     if isinstance(estimator, Augmented) and (count := count_absent(design)):
         yield f"{count} visits have no row, and are not counted; see complete_visits."

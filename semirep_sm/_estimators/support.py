@@ -44,10 +44,12 @@ class Support:
         units, rows = self._fewest
         if self._names and (units < _FEW_UNITS or (self._at and rows < _FEW_ROWS)):
             which = "Few rows have the values" if self._at else "Few rows are in a subgroup"
+            clusters = f" in {units} cluster{'s' * (units != 1)}" * (units != rows)
             warn(
-                f"{which} of {self._names}: an estimate has responses from only {units} clusters, "
-                f"{rows} rows in all, so its interval may be too short. Ask for values or "
-                "subgroups with more data, or use summary_functional, which trusts the model."
+                f"{which} of {self._names}: an estimate rests on only {rows} "
+                f"response{'s' * (rows != 1)}{clusters}, so its interval may be too short. Ask for "
+                "values or subgroups with more data, or use summary_functional, which trusts the "
+                "model."
             )
         elif self._overlap < 0.3 or self._imbalance > 0.01:
             who = "that have the at values" if self._at else "that have a response"

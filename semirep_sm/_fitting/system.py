@@ -15,7 +15,10 @@ from .problem import Point, Problem
 
 
 class System:
-    """``hold_aux`` treats ``aux`` as known; ``convex`` reflects any negative curvature."""
+    """``hold_aux`` treats ``aux`` as known; ``convex`` reflects any negative curvature.
+
+    A ``ridge`` is added to the curvature in ``aux``, which shortens the step there.
+    """
 
     def __init__(
         self,
@@ -24,8 +27,9 @@ class System:
         bandwidths: Sequence[float],
         hold_aux: bool = False,
         convex: bool = False,
+        ridge: Array | None = None,
     ) -> None:
-        basis, self.point = problem.basis, point
+        basis, self.point, self._ridge = problem.basis, point, ridge
         p, size = len(basis.kept), basis.size
         total = size if hold_aux else len(point.score)
         self.curves, self.others = slice(p, size), np.arange(p + total - size)
@@ -67,6 +71,8 @@ class System:
         profiled = moved[self.others] + equation_slope.T @ moved[self.curves]
         if self._convex and len(profiled):
             profiled = positive_definite(profiled)
+        if self._ridge is not None:
+            profiled = profiled + np.diag(np.append(np.zeros(self.curves.start), self._ridge))
         return solved, slope, equation_slope, inverse(profiled)
 
     def _complete(

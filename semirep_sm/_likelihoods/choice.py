@@ -64,7 +64,7 @@ class LikelihoodChoice:
         if (self.kind, self.correlation.name) != ("gls", "exchangeable"):
             raise InputError(
                 f"cov_struct={self.correlation.name!r} needs groups=, the column that says which "
-                "rows are correlated."
+                "rows are correlated. Cut one long series into blocks, such as years."
             )
         return replace(self, correlation=Independence())
 

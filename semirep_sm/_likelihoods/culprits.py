@@ -16,7 +16,9 @@ def which_rows(rows: Rows, marked: Array, terms: Iterable[str]) -> str:
     """A clause that picks out the marked rows by one variable of the terms; empty if none does."""
     words = {word for term in terms for word in re.findall(r"`([^`]+)`|([\w.]+)", term)}
     found = []
-    for name in rows.frame.columns.intersection(["".join(word) for word in words]):
+    # Leaving out most of the data is no remedy.
+    names = ["".join(word) for word in words] if marked.mean() < 0.9 else []
+    for name in rows.frame.columns.intersection(names):
         codes, labels = pd.factorize(rows.frame[name].iloc[rows.position], sort=True)
         inside = np.unique(codes[marked])
         if len(labels) < len(rows) and not np.isin(codes[~marked], inside).any():

@@ -163,8 +163,8 @@ class GEE(Contract):
         name = self.family.name
         richer = "Binomial" if name == "Binomial" else "NegativeBinomial"
         remedy = (
-            f"Use srm.glmm with the {richer} family, or fit a Binomial model to the event, as in "
-            "'I(y > 3) ~ ...', and use fn.mean()."
+            "Use summary_doubly_robust, which does not trust the distribution; or, for clustered "
+            f"data, srm.glmm with the {richer} family."
         )
         if not self.whole:
             raise InputError(f"The response is not whole, so it has no {name} law. {remedy}")

@@ -21,6 +21,7 @@ class Propensity:
     ----------
     table : DataFrame
         Logistic coefficients with cluster-robust errors; empty if the probabilities were known.
+        A term that predicts perfectly has an infinite coefficient, and no error.
     probabilities, observed : ndarray
         Before trimming, for each row, or for each cluster if only whole clusters are missing.
         For drop-out, of being still in the study, at each visit that follows one in it. For a
@@ -88,7 +89,7 @@ class Propensity:
         if self.n_trimmed:
             lines.append(f"Trimming capped the weights of {self.n_trimmed} observed {self.unit}.")
         if len(self.table):
-            lines.append(self.table.to_string(float_format="{:.4f}".format))
+            lines.append(self.table.to_string(float_format="{:.4f}".format, na_rep=""))
         if curves := self.table.attrs.get("curves"):
             lines.append(f"With the curves {', '.join(curves)}.")
         return "\n".join(lines)

@@ -10,7 +10,7 @@ from .._fitting.bandwidth import Search
 from .._fitting.fit import Fit
 from .._inference.bands import Bands
 from .._inference.inference import Inference
-from .._plotting import add_legend, get_panels, literal, scatter, thinned
+from .._plotting import add_legend, get_panels, literal, scatter, thinned, tidy_dates
 from .._smoothing.grid import interpolation
 from . import diagnostics
 
@@ -71,6 +71,7 @@ def plot_smooth(
         title = smooth.term.label if smooth.level else smooth.name
         panel.set(xlabel=literal(smooth.z.text.strip("`")), ylabel=literal(title))
         panel.margins(y=0.08)
+        tidy_dates(panel)
         if working is not None and not (family and family.is_linear):
             # A rare event's working residual is huge, and would flatten the curve.
             reach = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numeric import Array, Sparse, row_blocks, sparse_rows
+from .._numeric import Array, Sparse, row_blocks, shortest, sparse_rows
 from .roughness import spline_columns
 
 
@@ -32,8 +32,8 @@ class Grid:
     @cached_property
     def offsets(self) -> Array:
         """``(knots, knots)``: from each knot to every other, the shorter way round a cycle."""
-        offsets, period = self.knots - self.knots[:, None], self.knots[-1] - self.knots[0]
-        return offsets - period * np.round(offsets / period) if self.cyclic else offsets
+        period = self.knots[-1] - self.knots[0] if self.cyclic else None
+        return shortest(self.knots - self.knots[:, None], period)
 
     @cached_property
     def _neighbours(self) -> tuple[Array, Array]:

@@ -186,7 +186,7 @@ def test_a_summary_is_plotted_over_the_observed_shares():
         ({"treatment": "x"}, "there is none"),
         ({"treatment": "x + y", "at": {"arm": 1}}, "uses the response"),
         ({"treatment": "I(arm * 1) + x", "at": {"arm": 1}}, "there is none"),
-        ({"at": {"arm": 1}, "by": "arm"}, "No row with a response has these values of 'arm'"),
+        ({"at": {"arm": 1}, "by": "arm"}, "effect on the treated"),
         ({"trim": 0.1}, "Give one"),
         ({"propensity": "x", "dropout": "x"}, "not both"),
     ],
@@ -203,3 +203,12 @@ def test_the_effect_of_quitting_smoking():
     res = srm.gls(f"wt82_71 ~ qsmk + {terms}", data).fit()
     effect = res.summary_doubly_robust(fn.mean(), at={"qsmk": [0, 1]}, treatment=terms).contrast()
     assert_allclose(pd.concat([effect.estimate, 4 * effect.se]), [3.47, 4 * 0.47], atol=0.235)
+
+
+def test_a_value_as_it_prints_finds_a_former_float32(data):
+    data["dose"] = np.float32([0, 0.09456, 0.18912])[data["id"] % 3].astype(float)
+    res = srm.gls("y ~ dose", data, groups="id").fit()
+    found = res.summary_doubly_robust(fn.mean(), at={"dose": 0.09456})
+    assert_allclose(found.estimate, data["y"][data["id"] % 3 == 1].mean(), rtol=1e-5)
+    assert "rows near them" not in str(found)
+    assert "rows near them" in str(res.summary_doubly_robust(fn.mean(), at={"dose": 0.12}))

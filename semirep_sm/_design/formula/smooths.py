@@ -16,7 +16,7 @@ from .engines import Expression, Scope, Terms, plain_column
 from .smooth_term import SmoothTerm
 
 
-class _Phase(Expression):
+class Phase(Expression):
     """The argument of a cyclic curve, reduced to the period that starts at its least value."""
 
     def __init__(self, term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> None:
@@ -25,13 +25,16 @@ class _Phase(Expression):
         period = term.period or np.ptp(z)
         if not period > 0:
             raise InputError(f"{term.z} is constant, so {term.label} has no period. Leave it out.")
-        self._start, self._period, self.repeats = z.min(), period, bool(np.ptp(z) > period)
+        self._start, self.period, self.repeats = z.min(), period, bool(np.ptp(z) > period)
         # Rounding lets values that lie whole periods apart tie, as they should.
         self._decimals = 10 - int(np.floor(np.log10(period)))
         self.cycle = float(self._start), float(self._start + np.round(period, self._decimals))
 
     def values(self, frame: pd.DataFrame) -> Array:
-        turned = (super().values(frame) - self._start) % self._period
+        return self.reduce(super().values(frame))
+
+    def reduce(self, z: Array) -> Array:
+        turned = (z - self._start) % self.period
         return self._start + np.round(turned, self._decimals)
 
 
@@ -77,7 +80,7 @@ def _same_argument(one: SmoothTerm, other: SmoothTerm) -> bool:
 def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Scope) -> list[Smooth]:
     smooths = []
     for term in terms:
-        z = _Phase(term, frame, scope) if term.cyclic else Expression(term.z, frame, scope)
+        z = Phase(term, frame, scope) if term.cyclic else Expression(term.z, frame, scope)
         category, alike = _category(term, frame, scope), [t for t in terms if t.z == term.z]
         has_plain = any(t.by is None and _same_argument(t, term) for t in alike)
         ambiguous = term.cyclic and not all(_same_argument(t, term) for t in alike)
@@ -143,7 +146,7 @@ def arrange(
     written = [smooth.term for smooth in smooths]
     forms = tuple(
         CurveForm(
-            written.index(term), term.spline, term.k, z.cycle if isinstance(z, _Phase) else None
+            written.index(term), term.spline, term.k, z.cycle if isinstance(z, Phase) else None
         )
         for term, z in ((smooth.term, smooth.z) for smooth in smooths)
     )
@@ -167,7 +170,7 @@ def check_overlap(terms: Terms, exog: Array, smooths: list[Smooth]) -> None:
         if len(variables) != 1:
             continue
         # A trend can be told from a cycle only if the data go round it more than once.
-        cycle = smooth.term.period if isinstance(smooth.z, _Phase) and smooth.z.repeats else None
+        cycle = smooth.term.period if isinstance(smooth.z, Phase) and smooth.z.repeats else None
         twin = seen.setdefault((variables, smooth.term.by, smooth.level, cycle), smooth)
         if twin is not smooth:
             raise InputError(
