@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from . import _laws
+from . import _laws, _special
 from ._program import Cluster, Program, bijection, joined
 
 Derivatives = tuple[Any, Any, Any]
@@ -132,6 +132,12 @@ def cdf(program: Program, aux: Any, row: Cluster, u: Any) -> Any:
     """The chance that the site "y" observes no more than ``row.y``."""
     law = _laws.of_each_row(program.trace(aux, row, u)["y"]["fn"])
     return joined([_laws.cdf(law, row.y[0])])[0]
+
+
+def cdf_arguments(program: Program, aux: Any, row: Cluster, u: Any) -> dict[str, Any]:
+    """What SciPy needs for the same, if it can give it."""
+    found = _special.arguments(_laws.of_each_row(program.trace(aux, row, u)["y"]["fn"]))
+    return jax.tree_util.tree_map(lambda value: joined([value])[0], found)
 
 
 def elliptical(program: Program, aux: Any, cluster: Cluster, u: Any) -> Any:

@@ -11,7 +11,7 @@ from .._errors import InputTypeError
 from .._likelihoods.user.density import Integrated, LogDensity, Summed
 from .._likelihoods.user.outcomes import Evidence, Outcomes
 from .._numeric import Array
-from . import _compiled
+from . import _compiled, _special
 from ._batches import Batch
 
 #: Responses at which the density of one row is compiled; rows whose integrals are held at once.
@@ -45,6 +45,7 @@ class Reading:
     #: The response less what the site "y" observes, if that site is its whole distribution.
     shift: float | None
     censored: bool  #: whether that site's base distribution holds between two limits
+    special: bool  #: whether SciPy has its distribution function
     discrete: bool | None  #: None if the model does not say
     y: Array  #: the observed responses
     columns: dict[str, Array]  #: beside them, those that might hold a limit
@@ -151,11 +152,19 @@ class Given:
         low = low.min() if np.all(low == low[:, :1]) else -np.inf
         return float(low), float(high.max() if np.all(high == high[:, :1]) else np.inf)
 
+    @cached_property
+    def _arguments(self) -> dict[str, tuple[Array, ...]]:
+        return self._rows.on_nodes(_compiled.cdf_arguments, self._aux, self._u)
+
+    def _native_cdf(self, c: Any) -> Array:
+        if self._reading.special:
+            return _special.cdf(self._arguments, np.reshape(c, (-1, 1)))
+        return self._rows.with_response(c).on_nodes(_compiled.cdf, self._aux, self._u)
+
     def cdf(self, c: Any) -> Array:
         reading, each = self._reading, np.broadcast_to(c, len(self._rows))[self._which]
         if reading.shift is not None or reading.censored:
-            rows = self._rows.with_response(c - (reading.shift or 0))
-            found = rows.on_nodes(_compiled.cdf, self._aux, self._u)
+            found = self._native_cdf(c - (reading.shift or 0))
             if reading.censored and not np.isnan(found).all():
                 return reading.outcomes.clamped(found.ravel(), each, self._columns()).reshape(
                     found.shape

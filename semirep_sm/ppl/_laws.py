@@ -20,7 +20,7 @@ def _classes(*names: str) -> Any:
 CATEGORICAL = _classes("CategoricalProbs", "CategoricalLogits")
 CENSORED = _classes("LeftCensoredDistribution", "RightCensoredDistribution")
 MIXTURE = _classes("MixtureSameFamily", "MixtureGeneral")
-_HURDLE, _INFLATED = _classes("HurdleProbs"), _classes("ZeroInflatedProbs")
+_HURDLE, INFLATED = _classes("HurdleProbs"), _classes("ZeroInflatedProbs")
 _WRAPPERS = _classes("Independent", "ExpandedDistribution", "MaskedDistribution")
 _LOCATION_SCALE = _classes("Normal", "StudentT", "Logistic", "Laplace", "Gumbel")
 
@@ -169,7 +169,7 @@ def _cdf(law: Any, c: Any) -> Any:
     _native(law, "cdf")
     discrete, (low, high) = law.support.is_discrete, bounds(law)
     c = jnp.floor(c) if discrete else c
-    if isinstance(law, CENSORED + _INFLATED + _HURDLE):
+    if isinstance(law, CENSORED + INFLATED + _HURDLE):
         base = unwrapped(law.base_dist)
         rest = _cdf(base, c)
         if isinstance(law, CENSORED):

@@ -78,6 +78,7 @@ class Responses:
         self.reading = Reading(
             shift if self.drawable else None,
             censored and sites == ["y"] and shift == 0,
+            outline.special,
             outline.discrete,
             rows.y,
             {name: alone.arrays.data[name][:, 0] for name in self.columns},

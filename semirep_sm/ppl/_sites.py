@@ -16,7 +16,7 @@ from .. import _limits
 from .._errors import InputError, InputTypeError, SemirepError, listing, suggest
 from .._numeric import Array
 from .._rows import Rows
-from . import _laws
+from . import _laws, _special
 from ._batches import double_precision, read_column
 from ._program import Model, Observed, Program, Site, bijection, n_free, shape_of, site_density
 
@@ -62,6 +62,7 @@ class Outline:
     discrete: bool | None = None  #: None for a factor
     joint: bool = False  #: whether it is multivariate
     elliptical: bool = False
+    special: bool = False  #: whether SciPy has its distribution function
     categories: int = 0
 
     def add(self, name: str, site: dict[str, Any], shared: tuple[str, ...]) -> None:
@@ -73,6 +74,7 @@ class Outline:
                 self.law, self.discrete = type(law), bool(law.support.is_discrete)
                 self.joint, self.categories = bool(law.event_shape), _laws.n_categories(law)
                 self.elliptical = _laws.elliptical(law) is not None
+                self.special = bool(_special.arguments(_laws.of_each_row(law)))
         elif site["type"] == "sample" and site["fn"].support.is_discrete:
             shape = jnp.shape(site["value"])
             self.latents[name] = Site(name, shape, shape, _values(site))
