@@ -12,8 +12,8 @@ from .._numeric import Array
 
 _SIZES = (16, 56, 168)
 #: Of the last coefficients to the largest value. The error is smooth in the predictors, so it
-#: spoils no derivative.
-_TOLERANCE = 1e-9
+#: spoils no derivative. A chance that was integrated from a density has no more digits to give.
+_MOMENT_TOLERANCE, _CHANCE_TOLERANCE = 1e-9, 1e-7
 #: Thresholds that differ by row get a table each, if there are no more than this.
 _FEW = 8
 
@@ -80,7 +80,9 @@ class Tabulated(Distribution):
             logged = moment and 0 < 1000 * table.min() < table.max()
             table = np.log(table) if logged else table
             coefs = _rule(size)[1] @ table
-            if np.abs(coefs[-3:]).max() <= _TOLERANCE * np.abs(table).max() + 1e-15 * (not moment):
+            largest = np.abs(table).max()
+            allowed = _MOMENT_TOLERANCE * largest if moment else _CHANCE_TOLERANCE * largest + 1e-15
+            if np.abs(coefs[-3:]).max() <= allowed:
                 found = chebyshev.chebval((self._eta - self._centre) / self._half, coefs)
                 return np.exp(found) if logged else found
         return value(self._law())
