@@ -19,6 +19,8 @@ from ._program import Cluster, Program
 
 #: The rows in one call of compiled code: enough to outweigh the call, and few enough for a cache.
 _CHUNK = 2**13
+#: The most clusters in one call, since a table has few and pays for the whole chunk.
+_MOST = 2**11
 
 
 def double_precision() -> Any:
@@ -91,7 +93,7 @@ class Batch:
 
         Chunks have one ``length``, so no number of clusters or nodes costs a compilation.
         """
-        length = length or int(np.clip(_CHUNK // self.width, 2, _CHUNK // 2))
+        length = length or int(np.clip(_CHUNK // self.width, 2, _MOST))
         (compiled, shapes), parts = _compiled(function, self.program), []
         count, first = len(jax.tree_util.tree_leaves(u)[0]), self.width not in shapes
         with double_precision(), progress("compiling the model") if first else nullcontext():
