@@ -70,3 +70,15 @@ def check_agreement(
                 "that of the response as recorded, with any zeros, limits or censoring."
             )
             return
+
+
+def check_flags(y: Array, censored: Array, left: bool) -> None:
+    """A continuous response piles up at its limit only where it is censored."""
+    limit = y.min() if left else y.max()
+    count = np.count_nonzero((y == limit) & ~censored)
+    if count >= max(5, _SHARE * len(y)) and censored[y == limit].any():
+        warn(
+            f"The censoring flags do not agree with the observed responses: {count} are at the "
+            f"limit {limit:g} but not flagged. If y has changed, as after simulate(), compute the "
+            f"flags again, or write them in the model as y {'<=' if left else '>='} {limit:g}."
+        )

@@ -140,6 +140,12 @@ def cdf_arguments(program: Program, aux: Any, row: Cluster, u: Any) -> dict[str,
     return jax.tree_util.tree_map(lambda value: joined([value])[0], found)
 
 
+def flags(program: Program, aux: Any, cluster: Cluster, u: Any) -> Any:
+    """Whether each response of a censored site "y" is censored."""
+    law = _laws.unwrapped(program.trace(aux, cluster, u)["y"]["fn"])
+    return jnp.broadcast_to(law.censored, cluster.y.shape).astype(bool)
+
+
 def elliptical(program: Program, aux: Any, cluster: Cluster, u: Any) -> Any:
     return _laws.elliptical(program.trace(aux, cluster, u)["y"]["fn"])
 

@@ -16,7 +16,7 @@ from .._likelihoods.user.own import OwnLikelihood, check_dense
 from .._numeric import Array
 from .._rows import Rows
 from . import _compiled
-from ._agreement import check_agreement
+from ._agreement import check_agreement, check_flags
 from ._batches import Batch, batches
 from ._posterior import Moments, dense_evaluation, integrate, low_rank_evaluation, posterior
 from ._program import Model, Program, Site
@@ -188,6 +188,13 @@ class NumPyroContract(OwnLikelihood):
 
     def check_fit(self, rows: Rows, eta: Array, aux: Array) -> None:
         check_agreement(lambda some, at: self.marginal(some, at, aux), rows, eta)
+        if self.responses.has_outside_flags:
+            flags = np.empty(len(rows), dtype=bool)
+            for batch in batches(self.program, rows, eta, self.widths):
+                u = np.zeros((len(batch), self.program.dimension + 1))
+                found = batch.run(_compiled.flags, self._all(aux), u)
+                flags[batch.index[batch.arrays.real]] = found[batch.arrays.real]
+            check_flags(rows.y, flags, "Left" in self.responses.outline.law.__name__)
 
     def marginal(self, rows: Rows, eta: Array, aux: Array) -> Distribution:
         return self.responses.marginal(rows, eta, self._all(aux))
@@ -201,14 +208,16 @@ class NumPyroContract(OwnLikelihood):
         return self.responses.all_beyond(rows, eta, self._all(aux), c, above)
 
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
-        return self.responses.simulate(rows, eta, self._all(aux), rng)
+        with self.progress("Simulating"):
+            return self.responses.simulate(rows, eta, self._all(aux), rng)
 
     def random_effects(self, rows: Rows, eta: Array, aux: Array) -> dict[str, Array]:
         """The modes in each cluster's likeliest class, and the chance of each discrete value."""
         program, aux = self.program, self._all(aux)
         if not (program.latents or program.classes):
             raise InputError("This NumPyro model has no latent sites, so no random effects.")
-        parts, modes = self._integrals(rows, eta, aux)
+        with self.progress("Finding the random effects"):
+            parts, modes = self._integrals(rows, eta, aux)
         labels, n = _labels(program.latents), rows.clusters.n
         effects, chances = np.empty((n, len(labels))), np.empty((n, program.n_classes))
         for batch, found in parts:

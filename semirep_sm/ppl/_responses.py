@@ -43,6 +43,8 @@ class Responses:
         censored, shift = issubclass(outline.law, _laws.CENSORED), trial.shift()
         #: Whether a draw from the site "y" is a new response.
         self.drawable = program.simple and not censored and shift is not None
+        #: Whether a continuous response is censored by flags that do not follow from it.
+        self.has_outside_flags = censored and program.simple and not outline.discrete
         alone = trial.single_rows()
         self._example = {name: values[0, 0] for name, values in alone.arrays.data.items()}
 

@@ -80,6 +80,15 @@ class Effects:
         size = np.sum(size / (size.mean(1, keepdims=True) + 1e-300), axis=0)
         return 1 / np.maximum(size, np.quantile(size, 0.75) + 1e-3)
 
+    def redundant(self, free: Array) -> Array:
+        """Those of the ``free`` parameters that take part in a joint move with no effect."""
+        own = self.of_parameters[free] * self._weights
+        if len(free) < 2 or own.shape[1] < 2 * len(free):
+            return free[:0]
+        own /= np.linalg.norm(own, axis=1, keepdims=True) + 1e-300
+        vectors, values, _ = np.linalg.svd(own, full_matrices=False)
+        return free[np.linalg.norm(vectors[:, values <= 1e-6], axis=1) > 1e-3]
+
     def nearest(self, others: Array, free: Array) -> Alias:
         """Between the ``free`` parameters and moves of the predictor with effects ``others``."""
         own, others = self.of_parameters[free] * self._weights, others * self._weights

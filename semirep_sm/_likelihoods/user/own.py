@@ -92,7 +92,15 @@ class OwnLikelihood(Contract):
 
     def _all(self, aux: Array) -> Array:
         # A fit saved in format version 1 held none.
-        return aux if len(aux) == len(self.first) else np.insert(aux, self.held or 0, 0.0)
+        if len(aux) == len(self.first):
+            return aux
+        if self.held is None or len(aux) != len(self.first) - 1:
+            raise InputError(
+                f"The saved fit has {len(aux)} parameters besides the formula's, but this "
+                f"likelihood has {len(self.first) - (self.held is not None)}. Pass load the "
+                "likelihood that was fitted, with the same shared= if it had one."
+            )
+        return np.insert(aux, self.held, 0.0)
 
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
         evaluation = self._evaluate(rows, eta, self._all(aux), memo)
@@ -185,6 +193,8 @@ class OwnLikelihood(Contract):
         part = rows.resample(np.arange(0, rows.clusters.n, stride))[0]
         if (effects := self._effects(part)) is None or not effects.of_parameters.any(1).all():
             return False
+        if len(effects.redundant(np.arange(len(self.first)))):
+            return False
         others = np.vstack([effects.of_scaling(), effects.of_columns(linear_columns(part))])
         return _NEAR < effects.nearest(others, np.arange(len(self.first))).gap < 1
 
@@ -202,17 +212,32 @@ class OwnLikelihood(Contract):
             return finer._exact_alias(rows, more, others, alias.gap) if finer and more else None
         # Components of a mixture that start close together seem aliased there, and so does a
         # scale beside a predictor in the wrong units. A true alias holds everywhere.
-        sd, units = float(rows.y.std()), np.eye(len(self.first))[alias.parameters]
+        straight = True
+        for there in self._elsewhere(rows, alias.parameters):
+            if not (again := there.nearest(others(there), free)).gap < _CONFIRMED:
+                return None
+            lengths = np.linalg.norm(alias.move) * np.linalg.norm(again.move)
+            straight &= bool(abs(alias.move @ again.move) > (1 - 1e-6) * lengths)
+        return replace(alias, straight=straight)
+
+    def _elsewhere(self, rows: Rows, parameters: Array) -> Iterator[Effects]:
+        """At other trial values, among them some that move each of these parameters far."""
+        sd, units = float(rows.y.std()), np.eye(len(self.first))[parameters]
         moves = [np.random.default_rng(1).uniform(-0.3, 0.3, len(self.first))]
         moves += list(units * max(sd, 1.5)) * (len(units) > 1)
-        straight = True
-        for move in moves:
-            if (there := self._effects(rows, sd, move)) is not None:
-                if not (again := there.nearest(others(there), free)).gap < _CONFIRMED:
-                    return None
-                lengths = np.linalg.norm(alias.move) * np.linalg.norm(again.move)
-                straight &= bool(abs(alias.move @ again.move) > (1 - 1e-6) * lengths)
-        return replace(alias, straight=straight)
+        return filter(None, (self._effects(rows, sd, move) for move in moves))
+
+    def _check_redundancy(self, rows: Rows, effects: Effects) -> None:
+        """Of parameters that duplicate each other. The fit's distribution is right all the same."""
+        free = effects.of_parameters.any(1) & ~np.asarray(self.has_prior)
+        free = np.flatnonzero(free & (np.arange(len(free)) != self.held))
+        twins = effects.redundant(free)
+        if len(twins) and all(len(e.redundant(twins)) for e in self._elsewhere(rows, twins)):
+            warn(
+                f"The parameters {listing(self._names(twins))} of the likelihood duplicate each "
+                "other in these data, so their estimates and errors mean nothing one by one. "
+                "Remove one, or give it a fixed value."
+            )
 
     def _identify(self, rows: Rows) -> None:
         """Hold a parameter that duplicates the level, and refuse one that duplicates a column."""
@@ -237,6 +262,8 @@ class OwnLikelihood(Contract):
             alias := find(lambda e: np.vstack([e.of_scaling(), e.of_columns(level)]))
         ):
             self._refuse(alias, "the scale of the formula's coefficients")
+        else:
+            self._check_redundancy(rows, effects)
 
     def _hold(self, alias: Alias) -> None:
         held = int(alias.parameters[0])
