@@ -1,5 +1,6 @@
-"""Coverage under NumPyro models, and how often the check after their fit warns."""
+"""Coverage under NumPyro models, how often the check after their fit warns, and their speed."""
 
+import time
 import warnings
 from functools import partial
 
@@ -14,7 +15,7 @@ import semirep_sm as srm
 from semirep_sm import functionals as fn
 from semirep_sm.ppl import NumPyroLikelihood
 
-from .runner import repeat
+from .runner import generators, repeat
 
 CLUSTERS, SIZE, SD = 150, 4, 0.8
 CUTPOINTS = np.array([-0.5, 1.0, 2.5])
@@ -42,20 +43,39 @@ def normal(eta, y, data):
     numpyro.sample("y", dist.Normal(eta + intercept(), positive("sigma")), obs=y)
 
 
+def logistic(eta, y, data):
+    numpyro.sample("y", dist.Bernoulli(logits=eta + intercept()), obs=y)
+
+
+def slopes(eta, y, data):
+    root = numpyro.param("L", jnp.eye(2), constraint=dist.constraints.corr_cholesky)
+    sd = numpyro.param("sd", jnp.ones(2), constraint=dist.constraints.positive)
+    b = numpyro.sample("b", dist.MultivariateNormal(jnp.zeros(2), scale_tril=sd[:, None] * root))
+    numpyro.sample("y", dist.Normal(eta + b[0] + b[1] * data["x"], positive("sigma")), obs=y)
+
+
+def location_scale(eta, y, data):
+    spread = numpyro.sample("spread", dist.LogNormal(numpyro.param("m", 0.0), positive("tau")))
+    numpyro.sample("y", dist.Normal(eta + intercept(), spread), obs=y)
+
+
 # One object for each model, so that its data sets share compiled code.
-LIKELIHOODS = {model.__name__: NumPyroLikelihood(model) for model in (ordinal, tobit, normal)}
+LIKELIHOODS = {
+    model.__name__: NumPyroLikelihood(model)
+    for model in (ordinal, tobit, normal, logistic, slopes, location_scale)
+}
 
 
 def predictor(x, z):
     return 0.5 * x + np.sin(4 * z)
 
 
-def draw(rng):
+def draw(rng, clusters=CLUSTERS, size=SIZE):
     """Covariates, and the predictor with its random intercept."""
-    group = np.repeat(np.arange(CLUSTERS), SIZE)
+    group = np.repeat(np.arange(clusters), size)
     data = pd.DataFrame({"id": group, "x": rng.normal(size=len(group))})
     data["z"] = rng.uniform(size=len(group))
-    return data, predictor(data.x, data.z) + SD * rng.normal(size=CLUSTERS)[group]
+    return data, predictor(data.x, data.z) + SD * rng.normal(size=clusters)[group]
 
 
 def truths():
@@ -151,5 +171,53 @@ def agreement(share):
     ]
 
 
+def seconds(*jobs, runs):
+    """Median CPU time of each job; they take turns, after a round that compiles."""
+    times = np.empty((1 + runs, len(jobs)))
+    for row in times:
+        for j, job in enumerate(jobs):
+            start = time.process_time()
+            job()
+            row[j] = time.process_time() - start
+    return np.median(times[1:], axis=0)
+
+
+def timed(name, ours, theirs=None):
+    row = {"Job": name, "NumPyro (s)": f"{ours:.3f}"}
+    if theirs is not None:
+        row |= {"`srm.glmm` (s)": f"{theirs:.3f}", "Ratio": f"{ours / theirs:.1f}"}
+    return row
+
+
+def fit_and_mean(build, formula, data):
+    return build(formula, data, groups="id").fit().summary_functional(fn.mean(), at={"x": 1})
+
+
+def speed(share):
+    rng, rows = generators("NumPyro speed", 1)[0], []
+    data, eta = draw(rng, 1200, 5)
+    data["y"] = 1 * (rng.logistic(size=len(data)) < eta)
+    builders = (
+        partial(srm.SemiparametricModel.from_formula, likelihood=LIKELIHOODS["logistic"]),
+        partial(srm.glmm, family="binomial"),
+    )
+    for formula in "y ~ x + s(z)", "y ~ x + z":
+        jobs = (partial(fit_and_mean, build, formula, data) for build in builders)
+        name = f"Logistic `{formula}`, 6,000 rows: fit and mean"
+        rows.append(timed(name, *seconds(*jobs, runs=max(round(25 * share), 1))))
+
+    data, eta = draw(rng, 200, 5)
+    noise, effect = rng.normal(size=len(data)), rng.normal(size=200)[data.id]
+    cases = (
+        ("slopes", "Correlated slopes", eta + 0.5 * effect * data.x + noise),
+        ("location_scale", "Random mean and spread", eta + np.exp(0.3 * effect) * noise),
+    )
+    for name, label, y in cases:
+        res = fit(name, "y ~ x + s(z)", data.assign(y=y))[0]
+        job = partial(res.summary_functional, fn.survival(1))
+        rows.append(timed(f"{label}, 1,000 rows: `fn.survival`", *seconds(job, runs=3)))
+    return rows
+
+
 PAGE = "validation/numpyro.md"
-TABLES = {"numpyro-coverage": coverage, "numpyro-agreement": agreement}
+TABLES = {"numpyro-coverage": coverage, "numpyro-agreement": agreement, "numpyro-speed": speed}
