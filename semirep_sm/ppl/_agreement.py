@@ -41,8 +41,10 @@ def _gaps(law: Distribution, y: Array, weights: Array) -> Iterator[tuple[Array, 
 def _is_clear(values: Array, weights: Array, units: Array, least: float) -> bool:
     sizes = np.bincount(units, weights)
     gap, n = values @ weights / sizes.sum(), np.count_nonzero(sizes)
+    if n <= 2 or not abs(gap) > least:
+        return False
     se = np.linalg.norm(np.bincount(units, (values - gap) * weights)) / sizes.sum()
-    return bool(n > 2 and abs(gap) > max(least, stats.t.isf(_CHANCE / 2, n - 1) * se))
+    return bool(abs(gap) > stats.t.isf(_CHANCE / 2, n - 1) * se)
 
 
 @np.errstate(all="ignore")

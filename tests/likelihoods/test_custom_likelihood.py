@@ -311,3 +311,54 @@ def test_only_independent_rows_may_come_in_big_clusters(data):
     assert model(Normal(), data, "y ~ x").fit().converged
     with pytest.raises(srm.SemirepError, match="largest cluster"):
         model(Exchangeable(), data)
+
+
+def test_independent_rows_summed_by_cluster_may_be_many(data):
+    summed = variant(loglike=lambda *arguments: Normal.loglike(*arguments).sum(1))
+    data = pd.concat([data] * 20).assign(id=lambda d: d.id % 20)
+    res = model(summed, data, "y ~ x").fit()
+    assert_allclose(res.params, smf.ols("y ~ x", data).fit().params, rtol=1e-6)
+
+
+def test_a_parameter_named_scale_need_not_be_a_variance(data):
+    spread = variant(
+        start=lambda _, y: {"scale": y.std()},
+        loglike=lambda _, eta, y, aux, data: stats.norm.logpdf(y, eta, aux["scale"]),
+        distribution=lambda _, eta, aux, data: stats.norm(eta, aux["scale"]),
+    )
+    res = model(spread, data, "heavy ~ x").fit()
+    assert_allclose(np.mean(res.resid_pearson**2), 1, rtol=1e-6)
+
+
+def with_mean(mean, *names):
+    return variant(
+        start=lambda _, y: {"scale": y.var(), **dict.fromkeys(names, 0.5)},
+        loglike=lambda self, eta, y, aux, data: Normal.loglike(
+            self, mean(eta, aux, data), y, aux, data
+        ),
+    )
+
+
+def test_parameters_that_duplicate_others(data):
+    res = model(with_mean(lambda eta, aux, _: eta + aux["a"], "a"), data, "y ~ x").fit()
+    assert_allclose(res.params, smf.ols("y ~ x", data).fit().params, rtol=1e-5)
+    assert "a duplicates the formula's level, so it is held at 0." in str(res.summary())
+    for mean, message in (
+        (lambda eta, aux, data: eta + aux["a"] * data["x"], "term in 'x'"),
+        (lambda eta, aux, _: eta * aux["a"], "the scale of the formula's coefficients"),
+    ):
+        with pytest.raises(srm.SemirepError, match=f"'a' .* duplicates .*{message}"):
+            model(with_mean(mean, "a"), data, "y ~ x").fit()
+    twins = with_mean(lambda eta, aux, data: eta + (aux["a"] + aux["c"]) * data["w"], "a", "c")
+    with pytest.warns(srm.SemirepWarning, match="'a', 'c' .* duplicate each other"):
+        model(twins, data, "y ~ x")
+
+
+def test_imputation_conditions_on_the_cluster_as_gls_does(data):
+    data = data.assign(y=data.y.mask(data.w > 1.6))
+    ours = model(Exchangeable(), data, "y ~ x + np.sin(4 * z)").fit(**PLAIN)
+    theirs = srm.gls("y ~ x + np.sin(4 * z)", data, groups="id").fit(**PLAIN)
+    for functional in fn.mean(), fn.survival(2):
+        a, b = (res.summary_imputed(functional) for res in (ours, theirs))
+        assert_allclose(a.estimate, b.estimate, rtol=1e-5)
+        assert_allclose(a.se, b.se, rtol=0.03)
