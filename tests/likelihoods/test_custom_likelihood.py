@@ -173,7 +173,14 @@ def test_agrees_with_gls_with_a_smooth(data, weights):
     ("likelihood", "response", "family", "functional"),
     [
         (Poisson, "count", sm.families.Poisson, fn.survival(3)),
-        (Poisson, "big", sm.families.Poisson, fn.mean()),
+        # Counts in the thousands show the smoothing bias, and both fits rightly warn of it.
+        pytest.param(
+            Poisson,
+            "big",
+            sm.families.Poisson,
+            fn.mean(),
+            marks=pytest.mark.filterwarnings("ignore:.*this summary may be biased"),
+        ),
         (Logistic, "event", sm.families.Binomial, fn.mean()),
     ],
 )
