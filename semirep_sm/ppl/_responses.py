@@ -67,8 +67,8 @@ class Responses:
 
         failure = (
             f"the density that {listing(sites)} give{'s' * (len(sites) == 1)} it does not total 1 "
-            "(write a truncation as a TruncatedDistribution, and censoring as a condition on y, "
-            "such as y <= data['limit'])"
+            "(write a truncation as a TruncatedDistribution, a missing response as NaN and not as "
+            "a mask, and censoring as a condition on y, such as y <= data['limit'])"
         )
         if program.simple and shift is None:
             failure = (
