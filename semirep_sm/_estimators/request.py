@@ -43,11 +43,10 @@ class Variable:
         both = [reader.read(part) for part in (column, values)]
         coded = isinstance(both[0], pd.Categorical)
         observed, asked = (np.asarray(part.codes if coded else part, float) for part in both)
+        period = None
         if phase := design.phase(reader.name):
-            observed, asked = phase.reduce(observed), phase.reduce(asked)
-        return cls(
-            design.sort(observed), _as_stored(asked, observed), coded, phase and phase.period
-        )
+            observed, asked, period = phase.reduce(observed), phase.reduce(asked), phase.period
+        return cls(design.sort(observed), _as_stored(asked, observed), coded, period)
 
     @cached_property
     def exact(self) -> Array:

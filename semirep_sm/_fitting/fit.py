@@ -109,6 +109,11 @@ class Fit:
         """``W``, under the sampling weights."""
         return self.point.evaluation.information
 
+    @property
+    def information(self) -> Array:
+        """``CᵀWC``: of the coefficients alone."""
+        return self.point.information[: len(self.coef), : len(self.coef)]
+
     @cached_property
     def eta_unit(self) -> float:
         """The change in the predictor that one row can just detect."""
@@ -153,8 +158,7 @@ class Fit:
     @cached_property
     def hat(self) -> Array:
         """``ΩCᵀWC``, from true coefficients to expected ones; its trace is the edf."""
-        size = len(self.coef)
-        return self._coef_bread @ self.point.information[:size, :size]
+        return self._coef_bread @ self.information
 
     @property
     def smoothing_bias(self) -> Array:

@@ -50,12 +50,10 @@ def _warn_if_coefficient_hangs(inference: Inference) -> None:
         )
     except np.linalg.LinAlgError:
         return
-    params, matrix, size = fit.params, fit.basis.to_params, len(fit.coef)
+    params, matrix = fit.params, fit.basis.to_params
     moves = np.maximum(np.abs(narrow - params), np.abs(wide - params))
     # A lower bound on the model-based errors, which takes the other coefficients as known.
-    least = np.abs(matrix).max(1) / np.sqrt(
-        (matrix != 0) @ np.abs(np.diag(fit.point.information)[:size])
-    )
+    least = np.abs(matrix).max(1) / np.sqrt((matrix != 0) @ np.abs(np.diag(fit.information)))
     if np.all(moves[columns] < _SLIGHT * least[columns]):
         return
     se = np.sqrt(np.diag(inference.params_cov))

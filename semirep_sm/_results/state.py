@@ -43,6 +43,7 @@ class FitState:
             "identity": self.identity,
             "options": asdict(self.fit.options),
             "n_quad": self.fit.likelihood.n_quad,
+            "aux_names": list(self.fit.likelihood.report(self.fit.aux)),
             "regularised": self.fit.likelihood.is_regularised,
             "searches": [{"smooth": j, **vars(search)} for j, search in self.searches.items()],
             "main": _encode(self.fit),
@@ -69,6 +70,12 @@ class FitState:
             fit = restore(
                 estimates, likelihood, design.observed, design.layout, Options(**record["options"])
             )
+            names = list(likelihood.report(fit.aux))
+            if record.get("aux_names", names) != names:
+                raise InputError(
+                    f"The saved fit has the parameters {record['aux_names']}, but this likelihood "
+                    f"has {names}. Pass load the one that was fitted, with the same shared=."
+                )
             saved = part["eta_moments"]
             if not np.allclose(_moments(fit), saved, rtol=1e-7, atol=1e-7 * saved[1]):
                 raise InputError(
