@@ -1,5 +1,6 @@
 """Drop-out that depends on the last response: 300 people, 4 visits, about 45% gone by the last."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -117,7 +118,8 @@ def resampled(share):
             (kind, method, options), ratios = CASES[name], []
             for rng in generators(f"{cohort.name}, bootstrap", 3):
                 data = cohort.draw(rng)
-                summarise = getattr(cohort.model(kind, data).fit(), method)
+                with warnings.catch_warnings(action="ignore"):  # a GEE warns of the drop-out
+                    summarise = getattr(cohort.model(kind, data).fit(), method)
                 options = {**options, "G": fn.mean(), "by": data["visit"] == 3}
                 drawn = summarise(
                     **options, inference="bootstrap", n_boot=round(300 * share), seed=rng

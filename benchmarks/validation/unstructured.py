@@ -12,7 +12,7 @@ from .runner import repeat
 
 PAGE = "boundaries.md"
 #: The clusters, the share that leave after the second of four visits, and the data sets.
-DESIGNS = [(24, 0.75, 100), (24, 0.0, 200), (100, 0.75, 200)]
+DESIGNS = [(24, 0.75, 400), (24, 0.0, 400), (100, 0.75, 400)]
 
 
 def one(n, leaving, rng):
