@@ -39,10 +39,15 @@ def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Uni
 
 def _knots(layout: Layout, j: int, z: Array, size: int | None) -> Array:
     distinct, name, form = np.unique(z), layout.smooths[j], layout.forms[j]
+    one_of_several = sum(other.term == form.term for other in layout.forms) > 1
+    if len(distinct) == 2 and one_of_several and form.cycle is None:
+        # A rare level should not cost the others their curves. Its own is a straight line.
+        return np.linspace(*distinct, 3)
     if len(distinct) < 3:
         raise InputError(
             f"{name} needs at least 3 distinct values among the rows with a response, and "
-            f"has {len(distinct)}. Enter the variable as an ordinary term, or leave it out."
+            f"has {len(distinct)}. "
+            + ("Merge that level." if one_of_several else "Enter it as an ordinary term.")
         )
     if form.cycle is not None:
         distinct = np.union1d(distinct, form.cycle)

@@ -44,7 +44,8 @@ def smooth_pvalues(inference: Inference, j: int) -> tuple[float, float]:
     has_level = basis.layout.centred[j] or fit.rows.by[j] is None
     df = inference.df
     flat = _pvalue(curve, cov, line[:, : int(has_level)], df)
-    return flat, np.nan if grid.cyclic else _pvalue(curve, cov, line, df)
+    untestable = grid.cyclic or np.count_nonzero(grid.shares) < 3
+    return flat, np.nan if untestable else _pvalue(curve, cov, line, df)
 
 
 def _pvalue(curve: Array, cov: Array, null: Array, df: float) -> float:

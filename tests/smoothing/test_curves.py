@@ -105,3 +105,15 @@ def test_slopes_and_robust_summaries_go_round_the_cycle(hours, kernel):
     assert abs(res.get_margeff().margeff.item()) < 0.02
     robust = res.summary_doubly_robust(fn.mean(), at={"hour": [-6, 18, 0, 24]}).to_frame()
     assert_allclose(robust.iloc[::2], robust.iloc[1::2], rtol=1e-6)
+
+
+@BOTH
+def test_a_level_with_two_values_gets_the_line_through_their_means(data, kernel):
+    rare = data["arm"] == "c"
+    data.loc[rare, "z"] = np.where(data.loc[rare, "z"] < 0.5, 0.2, 0.8)
+    res = srm.gee("y ~ s(z, by=arm)", data, groups="id").fit(kernel=kernel)
+    means = data[rare].groupby("z")["y"].mean()
+    found = res.predict(pd.DataFrame({"arm": "c", "z": [0.2, 0.5, 0.8]}))
+    assert_allclose(found, [means[0.2], means.mean(), means[0.8]], atol=1e-3)
+    assert res.smooth_tests()["pvalue_linear"].isna().tolist() == [False, False, True]
+    assert np.isfinite(res.smooth("s(z):arm[c]")).all(axis=None)
