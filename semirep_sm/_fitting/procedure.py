@@ -20,9 +20,9 @@ from .solver import Solution, solve
 from .straight_line import StraightLine
 from .system import System
 
-#: Anchor a curve's level once its units hold this many times the information on that level.
-#: With a given bandwidth the user is asking for the paper's estimator, so we hold off longer.
-_ANCHOR_RATIO = {"chosen": 6.0, "given": 20.0}
+#: A curve with a chosen bandwidth is anchored. With a given one the user is asking for the paper's
+#: estimator, so we hold off until its units hold this many times the information on its level.
+_ANCHOR_RATIO = 20.0
 #: A finer quadrature rule is taken if it would move a standardised parameter further.
 _QUADRATURE_TOLERANCE = 3e-4
 #: Multiples of the chosen bandwidths to try when the equations have no solution at them.
@@ -176,8 +176,7 @@ def _on_finer_grids(
 
 def _anchor(problem: Problem, point: Point, free: Sequence[int]) -> Problem:
     anchored = [
-        point.mass(block).sum()
-        > _ANCHOR_RATIO["chosen" if j in free else "given"] * point.information[block, block].sum()
+        j in free or point.mass(block).sum() > _ANCHOR_RATIO * point.information[block, block].sum()
         for j, block in enumerate(problem.basis.blocks)
     ]
     return replace(problem, anchored=tuple(map(bool, anchored)))
@@ -209,7 +208,7 @@ def _finish(
 def _undersmoothed(
     problem: Problem, bandwidths: Sequence[float], free: Sequence[int]
 ) -> tuple[Problem, list[float]]:
-    """Narrower windows, and an anchored level: its slip is most of a summary's bias."""
+    """Narrower windows. A fit from a version 1 file may also have yet to be anchored."""
     factor = undersmoothing(problem.rows.independent.n)
     anchored = tuple(j in free or before for j, before in enumerate(problem.anchored))
     narrower = [h * factor if j in free else h for j, h in enumerate(bandwidths)]

@@ -15,6 +15,7 @@ from .._likelihoods.user.columns import Columns
 from .._likelihoods.user.progress import progress
 from .._numeric import Array
 from .._rows import Rows
+from ._factorisations import most_clusters
 from ._program import Cluster, Program
 
 #: The rows in one call of compiled code: enough to outweigh the call, and few enough for a cache.
@@ -30,9 +31,10 @@ def double_precision() -> Any:
 
 
 @lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], program: Program) -> tuple[Any, set[Any]]:
-    """With the shapes that it has been run at."""
-    return jax.jit(jax.vmap(partial(function, program), in_axes=(None, 0, 0))), set()
+def _compiled(function: Callable[..., Any], program: Program) -> tuple[Any, Any, dict[int, int]]:
+    """For one cluster and for many, with the most clusters at each width that it has run at."""
+    single = jax.jit(partial(function, program))
+    return single, jax.jit(jax.vmap(single, in_axes=(None, 0, 0))), {}
 
 
 def read_column(rows: Rows, name: str, kind: str = "") -> Array:
@@ -94,15 +96,19 @@ class Batch:
         Chunks have one ``length``, so no number of clusters or nodes costs a compilation.
         """
         length = length or int(np.clip(_CHUNK // self.width, 2, _MOST))
-        (compiled, shapes), parts = _compiled(function, self.program), []
-        count, first = len(jax.tree_util.tree_leaves(u)[0]), self.width not in shapes
-        with double_precision(), progress("compiling the model") if first else nullcontext():
+        (single, compiled, known), parts = _compiled(function, self.program), []
+        count, most = len(jax.tree_util.tree_leaves(u)[0]), known.get(self.width)
+        with double_precision(), nullcontext() if most else progress("compiling the model"):
+            if most is None:
+                one = jax.tree_util.tree_map(lambda values: values[0], (self.arrays, u))
+                most = most_clusters(jax.make_jaxpr(single)(aux, *one))
+            length = min(length, most)
             for start in range(0, count, length):
                 items = np.minimum(np.arange(start, start + length), count - 1)
                 chosen = items if which is None else which[items]
                 arguments = _taken(self.arrays, chosen), _taken(u, items)
                 parts.append(jax.tree_util.tree_map(np.asarray, compiled(aux, *arguments)))
-        shapes.add(self.width)
+        known[self.width] = most
         return jax.tree_util.tree_map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     def once(self, function: Callable[..., Any], aux: Array) -> Any:

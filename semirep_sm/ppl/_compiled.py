@@ -13,6 +13,8 @@ from . import _laws, _special
 from ._program import Cluster, Program, bijection, joined
 
 Derivatives = tuple[Any, Any, Any]
+#: More directions go one at a time, or even one cluster would be too large for `_factorisations`.
+_TOGETHER = 16
 
 
 def _derivatives(function: Callable[[Any], Any], x: Any, directions: Any = None) -> Derivatives:
@@ -23,7 +25,10 @@ def _derivatives(function: Callable[[Any], Any], x: Any, directions: Any = None)
         return value, slope, bend
 
     directions = jnp.eye(len(x)) if directions is None else directions
-    return jax.vmap(along, out_axes=(None, None, 0))(directions)
+    if len(directions) <= _TOGETHER:
+        return jax.vmap(along, out_axes=(None, None, 0))(directions)
+    value, slope, bend = jax.lax.map(along, directions)
+    return value[0], slope[0], bend
 
 
 def start(program: Program, aux: Any, cluster: Cluster, u: Any) -> tuple[Any, ...]:

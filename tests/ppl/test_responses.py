@@ -11,8 +11,9 @@ from scipy import special, stats
 
 import semirep_sm as srm
 from semirep_sm import functionals as fn
-from semirep_sm.ppl import NumPyroLikelihood, _special
+from semirep_sm.ppl import NumPyroLikelihood, _compiled, _special
 from semirep_sm.ppl._batches import double_precision
+from semirep_sm.ppl._factorisations import most_clusters
 
 from .models import build, clusters, estimate, fit, gallery, positive, random_intercept
 
@@ -213,3 +214,17 @@ def test_imputation_conditions_on_the_cluster_as_glmm_does():
     ):
         a, b = summary(ours), summary(theirs)
         assert_allclose([a.estimate, a.se], [b.estimate, b.se], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "most"), [(4, 300), (30, 5)])
+def test_batches_of_factorisations_stay_too_small_to_hang_jaxlib(size, most):
+    def log_density(x):
+        return dist.MultivariateNormal(x[1:], 1 + x[0] * jnp.eye(size)).log_prob(jnp.zeros(size))
+
+    def limit(function):
+        return most_clusters(
+            jax.make_jaxpr(lambda x: _compiled._derivatives(function, x))(jnp.ones(size + 1))
+        )
+
+    assert 2 <= limit(log_density) <= 1.1 * most
+    assert limit(jnp.linalg.norm) > 10_000

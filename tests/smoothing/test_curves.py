@@ -117,3 +117,11 @@ def test_a_level_with_two_values_gets_the_line_through_their_means(data, kernel)
     assert_allclose(found, [means[0.2], means.mean(), means[0.8]], atol=1e-3)
     assert res.smooth_tests()["pvalue_linear"].isna().tolist() == [False, False, True]
     assert np.isfinite(res.smooth("s(z):arm[c]")).all(axis=None)
+
+
+def test_a_concave_curve_keeps_its_level():
+    """Smoothing lowers it everywhere, and correlation would magnify that."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(1200) // 6, "z": rng.exponential(size=1200)})
+    data["y"] = 3 * np.sqrt(data["z"]) + rng.normal(size=200).repeat(6) + rng.normal(size=1200)
+    assert abs(srm.gls("y ~ s(z)", data, groups="id").fit().resid.mean()) < 1e-3
