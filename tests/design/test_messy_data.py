@@ -233,9 +233,9 @@ def test_clusters_of_every_size(name):
 
 def test_single_row_clusters_give_the_independent_fit(data):
     data["id"] = data.index
-    assert_allclose(
-        build("gls exchangeable", data).fit().bse, build("gls independence", data).fit().bse
-    )
+    with pytest.warns(srm.SemirepWarning, match="No cluster has two responses"):
+        res = build("gls exchangeable", data).fit()
+    assert_allclose(res.bse, build("gls independence", data).fit().bse)
 
 
 def test_beyond_the_data_a_curve_goes_on_straight(data):

@@ -226,5 +226,5 @@ def test_batches_of_factorisations_stay_too_small_to_hang_jaxlib(size, most):
             jax.make_jaxpr(lambda x: _compiled._derivatives(function, x))(jnp.ones(size + 1))
         )
 
-    assert 2 <= limit(log_density) <= 1.1 * most
+    assert limit(log_density) <= most
     assert limit(jnp.linalg.norm) > 10_000

@@ -49,11 +49,6 @@ def test_a_lone_point_neither_bends_the_curve_nor_narrows_the_band(kernel):
     assert edge.upper - edge.lower > 5 * (middle.upper - middle.lower)
 
 
-def test_a_correlation_that_no_cluster_informs_is_warned_of(data):
-    with pytest.warns(srm.SemirepWarning, match="No cluster has two responses"):
-        srm.gls("y ~ x", data, groups=np.arange(len(data))).fit()
-
-
 def test_the_grid_grows_with_a_long_series():
     day = np.arange(3000)
     truth = np.sin(2 * np.pi * day / 100)
