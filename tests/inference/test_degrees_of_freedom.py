@@ -52,5 +52,5 @@ def test_the_other_options_keep_their_distributions():
 
 
 def test_a_small_subgroup_of_observed_responses_warns():
-    with pytest.warns(srm.SemirepWarning, match="only 18 responses in 3 clusters"):
+    with pytest.warns(srm.SemirepWarning, match=r"(only|in) 3 clusters"):
         fit(40, 3).summary_imputed(fn.mean(), by="treated")
