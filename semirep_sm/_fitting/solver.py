@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numeric import Array
 from .problem import Point, Problem
-from .steps import Steps
+from .steps import NOISE, Steps
 from .system import System
 
 #: Give up after this many iterations without progress.
@@ -35,8 +35,7 @@ def solve(
     for iteration in range(maxiter + 1):
         try:
             step, left, metric, length = _newton(problem, point, bandwidths, steps.ridge)
-            # Numerical derivatives and rounding put a floor under the steps.
-            solved = length < tol or (steps.stalled(length) and length < 1e-3)
+            solved = length < tol or (steps.stalled(length) and length < NOISE)
             if solved and steps.ridge is not None:
                 solved = _newton(problem, point, bandwidths, None)[3] < max(tol, _NEAR_ENOUGH)
                 steps.set_ridge(steps.ridge / 10)

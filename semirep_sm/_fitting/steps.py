@@ -5,6 +5,9 @@ import numpy as np
 from .._numeric import Array
 from .problem import Point
 
+#: Numerical derivatives and rounding can put a floor under the steps, up to this length.
+NOISE = 1e-3
+
 
 class Steps:
     """Follows the steps of one solution. Lengths are in standard errors."""
@@ -27,7 +30,7 @@ class Steps:
 
     def propose(self, point: Point, step: Array, metric: Array, length: float) -> Array:
         """A better move than the step, or else the step itself."""
-        if self._count > 6 and point.jointly:
+        if self._count > 6 and point.jointly and length >= NOISE:
             self.set_ridge(_stiffened(self.ridge, point, step, self._previous))
         if self._count > 10 and self.stalled(length) and isinstance(self._method, _Anderson):
             self._method = _TrustRegion(len(step))

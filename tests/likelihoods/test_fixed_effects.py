@@ -54,7 +54,7 @@ def test_straight_lines_equal_pyfixests(name, formula, source, options):
     data = data if source else data.assign(weight=1 + data["id"] % 3)
     res = srm.gee(formula, data, **options).fit(**STRAIGHT)
     curve = res.smooth()["estimate"]
-    slope = (curve.iloc[-1] - curve.iloc[0]) / np.ptp(curve.index)
+    slope = (curve.iloc[-1] - curve.iloc[0]) / np.ptp(curve.index.to_numpy())
     found = [res.params.iloc[0], res.bse.iloc[0], slope, res.nobs]
     assert_allclose(found, PYFIXEST.loc[name], rtol=1e-6)
 

@@ -5,7 +5,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import numpyro
 import pandas as pd
+import pytest
 from scipy import special
 
 import semirep_sm as srm
@@ -18,6 +20,10 @@ exec("\n".join(re.findall(r"^```python\n(.*?)^```", _SECTION, re.S | re.M)), _NA
 #: Tests share these likelihoods, and with them their compiled code.
 gallery = SimpleNamespace(**_NAMES)
 positive, random_intercept = gallery.positive, gallery.random_intercept
+needs_censoring = pytest.mark.skipif(
+    tuple(map(int, numpyro.__version__.split(".")[:2])) < (0, 20),
+    reason="NumPyro has had censored distributions since 0.20",
+)
 
 NODES, WEIGHTS = special.roots_hermitenorm(60)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()

@@ -11,7 +11,7 @@ from statsmodels.othermod.betareg import BetaModel
 import semirep_sm as srm
 from semirep_sm import functionals as fn
 
-from .models import NODES, WEIGHTS, clusters, estimate, fit, gallery
+from .models import NODES, WEIGHTS, clusters, estimate, fit, gallery, needs_censoring
 
 
 def mode(log_density, start):
@@ -71,6 +71,7 @@ def test_ordinal(coding):
     assert_allclose(fit(gallery.ordinal, data, "y ~ 0 + x").aux_params, cuts, atol=1e-5)
 
 
+@needs_censoring
 def test_tobit():
     data, rng = clusters(1000)
     data["y"] = np.maximum(0.2 + 0.5 * data.x + 0.7 * data.b + rng.normal(size=len(data)), 0)

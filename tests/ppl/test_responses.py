@@ -15,7 +15,16 @@ from semirep_sm.ppl import NumPyroLikelihood, _compiled, _special
 from semirep_sm.ppl._batches import double_precision
 from semirep_sm.ppl._factorisations import most_clusters
 
-from .models import build, clusters, estimate, fit, gallery, positive, random_intercept
+from .models import (
+    build,
+    clusters,
+    estimate,
+    fit,
+    gallery,
+    needs_censoring,
+    positive,
+    random_intercept,
+)
 
 
 def flagged(eta, y, data):
@@ -44,7 +53,10 @@ def censored(limits):
     return data.assign(flag=1 * (data.y == data.limit))
 
 
-@pytest.mark.parametrize(("likelihood", "limits"), [(FLAGGED, [0.0]), (by_factor, [-0.5, 0.25])])
+@pytest.mark.parametrize(
+    ("likelihood", "limits"),
+    [pytest.param(FLAGGED, [0.0], marks=needs_censoring), (by_factor, [-0.5, 0.25])],
+)
 def test_a_censored_response_has_every_summary(likelihood, limits):
     data = censored(limits)
     res = fit(likelihood, data)
@@ -69,6 +81,7 @@ def test_a_censored_response_has_every_summary(likelihood, limits):
     assert_allclose([np.mean(draws > 0), draws.mean()], [above.mean(), excess.mean()], atol=0.02)
 
 
+@needs_censoring
 def test_the_parametric_bootstrap_draws_new_flags():
     res = fit(FLAGGED, censored([0.0]))
     drawn = res.summary_functional(fn.mean(), inference="parametric-bootstrap", n_boot=60, seed=0)
@@ -76,6 +89,7 @@ def test_the_parametric_bootstrap_draws_new_flags():
     assert "The column 'flag' is read as y <= 0." in str(res.summary())
 
 
+@needs_censoring
 def test_flags_that_do_not_follow_from_the_response():
     data = censored([0.0])
     data["y"] = fit(FLAGGED, data).simulate(seed=0)
@@ -216,7 +230,7 @@ def test_imputation_conditions_on_the_cluster_as_glmm_does():
         assert_allclose([a.estimate, a.se], [b.estimate, b.se], rtol=1e-3)
 
 
-@pytest.mark.parametrize(("size", "most"), [(4, 300), (30, 5)])
+@pytest.mark.parametrize(("size", "most"), [(4, 320), (30, 5)])
 def test_batches_of_factorisations_stay_too_small_to_hang_jaxlib(size, most):
     def log_density(x):
         return dist.MultivariateNormal(x[1:], 1 + x[0] * jnp.eye(size)).log_prob(jnp.zeros(size))

@@ -44,8 +44,21 @@ def _from_polars_column(column: Any) -> Any:
     return column.to_numpy() if kind == "Float32" else from_values(column.to_list())
 
 
+def _with_signed_codes(table: Any) -> Any:
+    """polars' codes are unsigned, and older versions of pyarrow cannot hand those to pandas."""
+    import pyarrow
+
+    for j, field in enumerate(table.schema):
+        kind = field.type
+        if pyarrow.types.is_dictionary(kind) and pyarrow.types.is_unsigned_integer(kind.index_type):
+            signed = pyarrow.dictionary(pyarrow.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(j, field.with_type(signed), table.column(j).cast(signed))
+    return table
+
+
 def from_arrow(table: Any) -> pd.DataFrame:
-    frame, metadata = table.to_pandas(date_as_object=False), table.schema.metadata or {}
+    frame = _with_signed_codes(table).to_pandas(date_as_object=False)
+    metadata = table.schema.metadata or {}
     # Elsewhere a dictionary's order is an accident of the rows' order, unless it is "ordered".
     chosen_order = b"pandas" in metadata or b"r" in metadata
     for name, column in zip(table.schema.names, table.columns):
