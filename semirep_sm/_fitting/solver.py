@@ -12,8 +12,12 @@ from .system import System
 
 #: Give up after this many iterations without progress.
 _PATIENCE = 40
+#: An ordinary fit needs no more iterations than this.
+_SLOW = 8
 #: Steps that wander for ever, but within this many standard errors, are at a solution.
 _NEAR_ENOUGH = 0.01
+#: Once steps are this short, a variance that they have left at zero is tried further out.
+_SETTLING = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +39,18 @@ def solve(
     for iteration in range(maxiter + 1):
         try:
             step, left, metric, length = _newton(problem, point, bandwidths, steps.ridge)
-            solved = length < tol or (steps.stalled(length) and length < NOISE)
+            # When progress is slow, a step understates how far there is to go.
+            slow = iteration > _SLOW and tol <= NOISE and problem.options.tol is None
+            solved = length < (min(tol, NOISE / 30) if slow else tol) or (
+                steps.stalled(length) and length < NOISE
+            )
             if solved and steps.ridge is not None:
-                solved = _newton(problem, point, bandwidths, None)[3] < max(tol, _NEAR_ENOUGH)
+                solved = _newton(problem, point, bandwidths, None)[3] < max(tol, NOISE)
                 steps.set_ridge(steps.ridge / 10)
         except np.linalg.LinAlgError:
             break
-        if solved and not pushed and (beyond := _off_saddle(problem, point)) is not None:
+        settling = (solved or length < _SETTLING) and not pushed
+        if settling and (beyond := _off_saddle(problem, point)) is not None:
             point, steps, progress, pushed = beyond, Steps(), _Progress(beyond, iteration), True
             continue
         if solved or iteration % 5 == 4:
@@ -61,7 +70,9 @@ def solve(
     if coef is not point.coef and _is_interior(problem, point):
         point = problem.at(coef, aux, update=False)
     near = iteration < maxiter and shortest < _NEAR_ENOUGH and problem.options.tol is None
-    return Solution(point, near and steps.ridge is None and _is_interior(problem, point), iteration)
+    if near and steps.ridge is not None:
+        near = _newton(problem, point, bandwidths, None)[3] < _NEAR_ENOUGH
+    return Solution(point, near and _is_interior(problem, point), iteration)
 
 
 def _newton(
