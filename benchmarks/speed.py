@@ -25,8 +25,8 @@ _RACES = {
     "logistic GEE": {"statsmodels": "logistic statsmodels"},
 }
 _R_PACKAGES = {"gamm": "mgcv", "gamm4": "gamm4"}
-#: A peer that takes longer than this is not tried on ten times the rows.
-_PATIENCE = 8
+#: A peer that takes longer than this is not tried on ten times the rows. R's time grows fastest.
+_PATIENCE, _R_PATIENCE = 8, 1
 
 
 def _run(command):
@@ -59,9 +59,9 @@ def _installed(peer):
 def _peer_times(peer):
     if not _installed(peer):
         return ["not installed"] * len(_SIZES)
-    times = []
+    times, patience = [], _R_PATIENCE if peer in _R_PACKAGES else _PATIENCE
     for rows in _SIZES:
-        too_slow = times and (isinstance(times[-1], str) or times[-1] > _PATIENCE)
+        too_slow = times and (isinstance(times[-1], str) or times[-1] > patience)
         times.append("too slow" if too_slow else measure(peer, rows)[0][0])
     return times
 
