@@ -42,7 +42,7 @@ def _knots(layout: Layout, j: int, z: Array, size: int | None) -> Array:
     one_of_several = sum(other.term == form.term for other in layout.forms) > 1
     if len(distinct) == 2 and one_of_several and form.cycle is None:
         # A rare level should not cost the others their curves. Its own is a straight line.
-        return np.linspace(*distinct, 3)
+        return np.linspace(distinct[0], distinct[1], 3)
     if len(distinct) < 3:
         raise InputError(
             f"{name} needs at least 3 distinct values among the rows with a response, and "
