@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from . import _limits
+from ._checks.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
 from ._design.data.columns import as_frame
 from ._design.design import Design
 from ._design.formula.effects import read_bars
@@ -25,7 +26,6 @@ from ._errors import (
     checked_call,
     warn,
 )
-from ._estimators.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
 from ._fitting.bandwidth import SELECTORS
 from ._fitting.boundary import check_solution
 from ._fitting.fit import Fit

@@ -10,15 +10,15 @@ from .. import _limits
 from .._design.data.columns import Column, aligned
 from .._design.design import Design
 from .._design.events import EventTerms
+from .._design.subjects import schedule, still_in, subjects, why_unordered
 from .._errors import InputError, caller_variables, check_fraction, listing, warn
 from .._numeric import Array
+from .._weights.dropout import Dropout
+from .._weights.logistic import LogisticModel
+from .._weights.missing import Imputation, InverseProbability, Missingness, ObservedOnly
+from .._weights.treatment import Treatment
 from .augmented import Augmented
-from .dropout import Dropout
-from .logistic import LogisticModel
-from .missing import Imputation, InverseProbability, Missingness, ObservedOnly
 from .request import Settings
-from .treatment import Treatment
-from .visits import schedule, still_in, subjects, why_unordered
 
 _MOST_TREATMENTS = 10
 _MOST_VISITS = 100

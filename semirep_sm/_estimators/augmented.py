@@ -24,14 +24,14 @@ from .._likelihoods.distributions import Distribution
 from .._numeric import Array
 from .._population.propensity import Propensity
 from .._rows import Rows
+from .._weights.balancing import Target
+from .._weights.missing import Missingness, Step
+from .._weights.standardisation import Standardisation
+from .._weights.treatment import Treatment
 from .augmented_average import AugmentedAverager, Stage
-from .balancing import Target
 from .conditional import ConditionalMean, Perturbations
 from .estimator import Estimator
-from .missing import Missingness, Step
 from .request import Variable
-from .standardisation import Standardisation
-from .treatment import Treatment
 
 
 @dataclass(frozen=True, eq=False)

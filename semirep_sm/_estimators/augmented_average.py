@@ -8,11 +8,11 @@ import numpy as np
 from .._functionals.averaging import Averager, Estimate, Moment
 from .._functionals.sensitivity import Sensitivity
 from .._numeric import Array
+from .._weights.missing import Missingness, Step
+from .._weights.standardisation import Standardisation
+from .._weights.treatment import Treatment
 from .conditional import ConditionalMean
-from .missing import Missingness, Step
 from .rearrangement import Rearrangement
-from .standardisation import Standardisation
-from .treatment import Treatment
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from .._errors import InputError
 from .._fitting.fit import Fit
 from .._functionals.scenario import Scenario, Subgroup
 from .._numeric import Array
+from .._weights.missing import ObservedOnly
 from .augmented import Augmented
 from .estimand import Estimand
-from .missing import ObservedOnly
 from .request import Settings, Variable
 
 

@@ -9,11 +9,11 @@ from .._estimators import arguments
 from .._estimators.bootstrap import ErrorMethod
 from .._estimators.estimator import Estimator, PlugIn
 from .._estimators.request import Settings
-from .._estimators.summarise import summarise
 from .._functionals.builtin import Expectation, Functional
 from .._functionals.user.functional import UserFunctional
 from .._functionals.user.view import Labels
 from .._population.summary import PopulationSummary
+from .._summarise import summarise
 from .state import FitState
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._design.design import Design
 from .._numeric import Array
 from .._rows import Clusters, Rows
+from .design import Design
 
 
 def subjects(rows: Rows) -> Clusters:

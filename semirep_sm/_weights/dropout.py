@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._design.subjects import still_in, subjects
 from .._errors import InputError
 from .._inference.sampling import SamplingDesign
 from .._numeric import Array
@@ -15,7 +16,6 @@ from .._population.propensity import Propensity
 from .._rows import Clusters, Rows
 from .logistic import CERTAIN, LogisticFit, LogisticModel
 from .missing import Missingness, Step
-from .visits import still_in, subjects
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,30 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _limits
-from .._design.design import Design
-from .._design.panel import check_settable
-from .._errors import InputError, check_choice, listing
-from .._fitting.fit import Fit
-from .._functionals.averaging import Averager
-from .._functionals.builtin import Functional
-from .._functionals.user.functional import UserFunctional
-from .._inference.inference import Inference
-from .._inference.uncertainty import Uncertainty
-from .._numeric import Array
-from .._population.summary import Contents, PopulationSummary
-from .._threads import single_threaded
-from .assumptions import Assumptions
-from .augmented import Augmented
-from .bootstrap import ErrorMethod, bootstrap
-from .estimand import Estimand
-from .estimator import Estimator
-from .extrapolation import within_range
-from .observed import observed_values
-from .request import Settings, Subgroups
-from .support import Support
-from .visits import count_absent
-from .within import under_fixed_effects
+from . import _limits
+from ._checks.assumptions import Assumptions
+from ._checks.extrapolation import within_range
+from ._checks.support import Support
+from ._design.design import Design
+from ._design.panel import check_settable
+from ._design.subjects import count_absent
+from ._errors import InputError, check_choice, listing
+from ._estimators.augmented import Augmented
+from ._estimators.bootstrap import ErrorMethod, bootstrap
+from ._estimators.estimand import Estimand
+from ._estimators.estimator import Estimator
+from ._estimators.observed import observed_values
+from ._estimators.request import Settings, Subgroups
+from ._estimators.within import under_fixed_effects
+from ._fitting.fit import Fit
+from ._functionals.averaging import Averager
+from ._functionals.builtin import Functional
+from ._functionals.user.functional import UserFunctional
+from ._inference.inference import Inference
+from ._inference.uncertainty import Uncertainty
+from ._numeric import Array
+from ._population.summary import Contents, PopulationSummary
+from ._threads import single_threaded
 
 
 @single_threaded()

@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from .._design.design import Design
+from .._design.subjects import count_absent, schedule
 from .._errors import InputError, listing, warn
+from .._estimators import arguments
+from .._estimators.augmented import Augmented
+from .._estimators.bootstrap import ErrorMethod
+from .._estimators.estimand import Estimand
+from .._estimators.request import Settings, Subgroups
 from .._functionals.builtin import Tail, quoted, thresholds
 from .._inference.inference import Inference
 from .._numeric import Array
-from . import arguments
-from .augmented import Augmented
-from .bootstrap import ErrorMethod
+from .._weights.missing import InverseProbability, ObservedOnly
 from .dropout_check import (
     allows_for_dropout,
     completion,
@@ -21,11 +25,7 @@ from .dropout_check import (
     dropout_formula,
     warn_of_dropout,
 )
-from .estimand import Estimand
 from .misfit import FITTED_MEAN, Misfit, Sample, find_misfit, size_is_informative
-from .missing import InverseProbability, ObservedOnly
-from .request import Settings, Subgroups
-from .visits import count_absent, schedule
 
 #: The most values to compute for the sake of quoting the worst estimate.
 _QUOTED_VALUES = 3_000_000

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import warn
+from .._estimators.augmented_average import AugmentedAverager
 from .._functionals.averaging import Averager
 from .._numeric import Array
-from .augmented_average import AugmentedAverager
 
 _FEW_UNITS, _FEW_ROWS = 10, 20
 

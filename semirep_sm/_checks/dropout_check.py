@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design
+from .._design.subjects import count_absent, schedule, subjects, why_unordered
 from .._errors import SemirepError, warn
 from .._inference.inference import Inference
 from .._numeric import Array
-from .visits import count_absent, schedule, subjects, why_unordered
 
 _LEVEL = 0.01
 _MOST_VISITS = 30

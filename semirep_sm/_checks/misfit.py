@@ -13,13 +13,13 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
+from .._design.subjects import subjects
 from .._errors import SemirepError
+from .._estimators.request import FEW_VALUES, Variable
 from .._functionals.builtin import Functional
 from .._inference.inference import Inference
 from .._numeric import Array
 from .._rows import Rows
-from .request import FEW_VALUES, Variable
-from .visits import subjects
 
 _SAMPLE_ROWS = 8_000
 #: Shared by the few main tests, and again by all the others.

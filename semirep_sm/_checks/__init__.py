@@ -1,0 +1,1 @@
+"""The checks that every summary passes through, and the advice that follows from them."""

@@ -1,0 +1,1 @@
+"""Weights that let observed responses stand for others: balancing, treatment, response, staying."""
