@@ -40,11 +40,13 @@ nav:
   - Questions:
       - summaries.md
       - missing.md
+      - checks.md
   - Evidence:
       - validation.md
       - validation/curves.md
       - validation/shares.md
       - validation/dropout.md
+      - validation/checks.md
       - validation/surveys.md
       - validation/mixed.md
       - validation/numpyro.md

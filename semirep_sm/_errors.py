@@ -1,12 +1,14 @@
 """Errors and warnings, and the checks of options that raise them."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import inspect
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,6 +16,7 @@ from statsmodels.tools import sm_exceptions
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_SILENCED = contextvars.ContextVar("silenced", default=False)
 
 
 class SemirepError(Exception):
@@ -57,7 +60,18 @@ def caller_variables() -> dict[str, Any]:
 
 def warn(message: str, category: type[Warning] = SemirepWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=_caller()[1])
+    if not _SILENCED.get():
+        warnings.warn(message, category, stacklevel=_caller()[1])
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """For work that the user did not ask for. Python's own filters are shared between threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from . import _limits
-from ._checks.dropout_check import allows_for_dropout, depends_on_last_response, warn_of_dropout
+from ._checks.dropout import dropout_warning
+from ._checks.evidence import Evidence
 from ._design.data.columns import as_frame
 from ._design.design import Design
 from ._design.formula.effects import read_bars
@@ -42,8 +43,6 @@ from ._results.description import lone_notes
 from ._results.results import SemiparametricResults
 from ._results.state import FitState
 from ._smoothing.by_name import SMOOTHERS
-
-_FEW_CLUSTERS = 20
 
 
 class SemiparametricModel:
@@ -92,9 +91,8 @@ class SemiparametricModel:
 
     def _infer(self, fit: Fit) -> Inference:
         design = self._design
-        own = IndependentClusters(
-            design.population.clusters.n, "clusters" if design.grouped else "rows"
-        )
+        noun = "clusters" if design.grouped and not design.blocks.are_split else "rows"
+        own = IndependentClusters(design.population.clusters.n, noun)
         sampling = choose_design(own, design.units, design.sampling.strata)
         return Inference(fit, sampling, design.observed_clusters)
 
@@ -243,12 +241,12 @@ class SemiparametricModel:
             fit, searches = estimate(likelihood, design.observed, design.layout, options, given)
             check_solution(fit)
         results = SemiparametricResults(self, FitState(fit, searches))
-        _warn_if_fragile(inference := results._inference)
-        for note in lone_notes(design, inference):
+        _warn_if_fragile(results._evidence)
+        for note in lone_notes(design, results._inference, only_of_interest=True):
             warn(note)
-        check_bandwidths(inference)
-        if not allows_for_dropout(inference) and depends_on_last_response(design, inference):
-            warn_of_dropout(design, "a GEE, or any fit under independence")
+        check_bandwidths(results._inference)
+        if message := dropout_warning(results._evidence):
+            warn(message)
         return results
 
     def _bandwidths(self, bandwidth: Any) -> list[float | str]:
@@ -320,10 +318,10 @@ def _read_bandwidth(value: Any) -> float | str:
     return float(value)
 
 
-def _warn_if_fragile(inference: Inference) -> None:
-    fit = inference.fit
+def _warn_if_fragile(evidence: Evidence) -> None:
+    fit = evidence.inference.fit
     options, basis, n = fit.options, fit.basis, fit.rows.independent.n
-    if n < _FEW_CLUSTERS and inference.is_robust:
+    if evidence.has_few_clusters:
         plain = fit.rows.sampling_units is None and fit.rows.weights is None
         warn(
             f"With only {n} clusters, robust intervals may be too short."

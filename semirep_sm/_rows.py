@@ -38,6 +38,19 @@ class Clusters:
         """The cluster of each row."""
         return self.expand(np.arange(self.n, dtype=np.int32))
 
+    @cached_property
+    def places(self) -> Array:
+        """Each row's place in its cluster, from 0."""
+        return np.arange(self.n_rows) - self.expand(self.starts)
+
+    def take(self, chosen: Array) -> tuple["Clusters", Array]:
+        """The chosen clusters, which may repeat, and the rows that they came from."""
+        clusters = Clusters(self.sizes[chosen])
+        return clusters, clusters.expand(self.starts[chosen]) + clusters.places
+
+    def mean(self, values: Array) -> Array:
+        return self.sum(values) / self.sizes
+
     def sum(self, values: Array) -> Array:
         if self.balanced and self.n:
             # Several times faster than reduceat on short runs.
@@ -123,7 +136,14 @@ _PER_ROW = (
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Validated data, sorted by cluster and then by subgroup or time."""
+    """Validated data, sorted by group and then by subgroup and time.
+
+    Three groupings are kept apart:
+
+    - ``clusters``, the blocks of rows that the likelihood joins, are for the fit;
+    - `groups` and `subjects`, as the user named them, are for what a summary means;
+    - `independent`, the sampling units, are for the standard errors.
+    """
 
     clusters: Clusters
     frame: pd.DataFrame  #: the user's columns, in the user's order
@@ -143,6 +163,8 @@ class Rows:
     weights: Array | None = None  #: one for each cluster
     #: Each cluster's sampling unit, if the clusters are not themselves independent.
     sampling_units: Array | None = None
+    #: Each cluster's group, if the design has split the groups into clusters of one row.
+    group_codes: Array | None = None
     #: Layouts that a likelihood works out once and reuses at every iteration.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -166,6 +188,26 @@ class Rows:
         """The independent units: the sampling units that have a row here, or else the clusters."""
         return Pooling(self.clusters.n, self.sampling_units)
 
+    @cached_property
+    def groups(self) -> Clusters:
+        """The rows of each of the user's ``groups``; single rows if there are none."""
+        return self.clusters if self.group_codes is None else Clusters.from_runs(self.group_codes)
+
+    @cached_property
+    def subjects(self) -> Clusters:
+        """The rows of each series of visits: a subgroup if there are any, else a group."""
+        if self.subgroups is None:
+            return self.groups
+        return Clusters.from_runs(self.groups.codes, self.subgroups)
+
+    def by_unit(self, values: Array) -> Array:
+        """The totals of ``(k, rows)`` or ``(rows,)`` values in each independent unit."""
+        return self.independent.sum(self.clusters.sum(values))
+
+    def regrouped(self, clusters: Clusters) -> "Rows":
+        """The same rows in other clusters, which have no weights or sampling units."""
+        return replace(self, clusters=clusters, weights=None, sampling_units=None, group_codes=None)
+
     def required(self, name: str) -> Array:
         """One of the optional arrays, for a model that cannot be built without it."""
         values = getattr(self, name)
@@ -188,10 +230,14 @@ class Rows:
 
     def resample(self, chosen: Array) -> tuple["Rows", Array]:
         """The chosen clusters, each copy a cluster of its own, and the rows they came from."""
-        clusters = Clusters(self.clusters.sizes[chosen])
-        shift = clusters.expand(self.clusters.starts[chosen] - clusters.starts)
-        index = np.arange(clusters.n_rows) + shift
+        clusters, index = self.clusters.take(chosen)
         return self._take(index, clusters, chosen), index
+
+    def repeat(self, counts: Array) -> "Rows":
+        """Each row so many times, in the same cluster."""
+        clusters = Clusters(self.clusters.sum(counts).astype(int))
+        rows = self._take(np.repeat(np.arange(len(self)), counts), clusters, np.arange(clusters.n))
+        return replace(rows, group_codes=None)
 
     def _take(self, index: Array, clusters: Clusters, chosen: Array) -> "Rows":
         def pick(values: Any) -> Any:
@@ -204,6 +250,7 @@ class Rows:
             by=tuple(map(pick, self.by)),
             weights=None if self.weights is None else self.weights[chosen],
             sampling_units=None if self.sampling_units is None else self.sampling_units[chosen],
+            group_codes=None if self.group_codes is None else self.group_codes[chosen],
             **{name: pick(getattr(self, name)) for name in _PER_ROW},
         )
 
@@ -231,6 +278,17 @@ class Layout:
     partners: dict[int, int]
     forms: tuple[CurveForm, ...] = ()
     absorbed: bool = False  #: whether a fixed effect for each cluster holds the levels
+    #: The dummies that only adjust for something, such as the years of ``| id + year``.
+    nuisance: frozenset[str] = frozenset()
+
+    @property
+    def of_interest(self) -> list[int]:
+        """The places of the columns whose coefficients are worth a warning."""
+        return [
+            j
+            for j, name in enumerate(self.columns)
+            if j != self.intercept and name not in self.nuisance
+        ]
 
     def find_smooth(self, name: Any) -> int:
         """The curve that a term, or a variable with only one curve, names."""

@@ -10,24 +10,18 @@ import numpy as np
 import pandas as pd
 
 from . import _limits
-from ._checks.assumptions import Assumptions
-from ._checks.extrapolation import within_range
-from ._checks.support import Support
-from ._design.design import Design
-from ._design.panel import check_settable
-from ._design.subjects import count_absent
-from ._errors import InputError, check_choice, listing
+from ._checks.check import Case
+from ._checks.evidence import Evidence
+from ._checks.review import review
+from ._design.population import describe_gaps, describe_trials
+from ._errors import InputError, listing
+from ._estimators.analysis import Analysis
 from ._estimators.augmented import Augmented
-from ._estimators.bootstrap import ErrorMethod, bootstrap
-from ._estimators.estimand import Estimand
-from ._estimators.estimator import Estimator
+from ._estimators.bootstrap import bootstrap
 from ._estimators.observed import observed_values
-from ._estimators.request import Settings, Subgroups
-from ._estimators.within import under_fixed_effects
-from ._fitting.fit import Fit
+from ._estimators.request import PLUG_IN, Request
 from ._functionals.averaging import Averager
 from ._functionals.builtin import Functional
-from ._functionals.user.functional import UserFunctional
 from ._inference.inference import Inference
 from ._inference.uncertainty import Uncertainty
 from ._numeric import Array
@@ -36,62 +30,47 @@ from ._threads import single_threaded
 
 
 @single_threaded()
-def summarise(
-    design: Design,
-    inference: Inference,
-    identity: str,
-    functional: Functional,
-    estimator: Estimator,
-    how: ErrorMethod,
-    settings: Settings,
-    by: Any,
-    weighting: str,
-) -> PopulationSummary:
-    """``identity`` marks the fit, so that only its own summaries are combined."""
-    check_choice("weighting", weighting, ("row", "cluster"))
-    fit, population, analytic = inference.fit, design.population, how.kind == "analytic"
-    if fit.likelihood.absorbs:
-        estimator = under_fixed_effects(estimator, functional, how)
-        check_settable(population, filter(None, [*settings.labels, functional.variable]))
-    subgroups = Subgroups(design, by)
-    if isinstance(functional, UserFunctional):
-        functional.learn(inference, next(settings.scenarios(None)).rows)
-    index = _index(settings, subgroups, estimator, functional, population.clusters.n)
-    estimator = estimator.fitted(fit, population, functional, inference)
-    scenarios: Any = within_range(fit, settings.scenarios(functional.variable), population)
+def summarise(evidence: Evidence, identity: str, request: Request) -> PopulationSummary:
+    """Estimate what is asked for, find its error, and check it.
+
+    ``identity`` marks the fit, so that only its own summaries are combined.
+    """
+    design, inference, functional = evidence.design, evidence.inference, request.functional
+    fit, population, analytic = inference.fit, design.population, request.how.kind == "analytic"
+    analysis = Analysis(design, inference, request)
+    settings, index, estimator = analysis.settings, _index(analysis), analysis.estimator
+    scenarios: Any = settings.scenarios(functional.variable)
     if not analytic:
         size = settings.size * population.exog.size
         _limits.enforce(size, _limits.ARRAY_VALUES, "The at grid times the data", "Ask for fewer.")
         _limits.require_memory(2 * size, "A bootstrap over this at grid", "Ask for fewer.")
         scenarios = list(scenarios)
-    codes, count = subgroups.codes, len(subgroups.labels)
-    estimand = Estimand(functional, population, scenarios, codes, count, weighting, estimator)
-    assumptions = Assumptions(design, inference, estimand, settings, subgroups)
-    assumptions.check_request(how)
+    estimand, case = analysis.estimand(scenarios, estimator), Case(evidence, analysis)
 
     # The paper's variance needs a first term that is free of the responses.
-    uses_responses = isinstance(estimator, Augmented) or functional.reads_response
+    uses_responses = request.method != PLUG_IN or functional.reads_response
     by_model = analytic and not inference.is_robust and not uses_responses
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
-    support = Support(list(settings.labels), subgroups.names)
     with fit.likelihood.progress("Summarising"):
         for averager in estimand.averagers(fit, inference, analytic):
             found.add(functional, averager, inference)
-            support.add(averager)
+            case.watch(averager)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
-    uncertainty, n_failed = (
-        (found.uncertainty(inference), 0) if analytic else bootstrap(inference, estimand, how)
-    )
-    if isinstance(estimator, Augmented) and functional.is_share:
+    if analytic:
+        uncertainty, n_failed = found.uncertainty(inference), 0
+    else:
+        uncertainty, n_failed = bootstrap(inference, estimand, request.how)
+    if request.method != PLUG_IN and functional.is_share:
         uncertainty = replace(uncertainty, binomial=True)
     # A correction can carry a share past 0 or 1.
     value = np.clip(found.value, *found.bounds) if np.all(found.bounds[1] == 1) else found.value
     cut = ["The correction carried a share past 0 or 1, where it is cut."]
     cut *= bool(np.any(np.abs(value - found.value) > 1e-9))
+    case.record(value, uncertainty.se, uncertainty.influence)
     with fit.likelihood.progress("Checking"):
-        assumptions.check_data(index, value, uncertainty.se)
-    support.check(value, uncertainty.se)
+        checks = review(case, index)
+    n_compared = len(settings.labels) + len(analysis.subgroups.names)
     contents = Contents(
         value=value,
         index=index,
@@ -100,36 +79,39 @@ def summarise(
         whole=found.whole,
         title=", ".join(filter(None, [functional.title(design.response.name), estimator.name])),
         fit=identity,
-        clusters=design.group_labels,
+        clusters=design.blocks.labels,
         weights=population.cluster_weights,
-        compared=tuple(index.names[: len(settings.labels) + len(subgroups.names)]),
-        notes=(*_notes(design, fit, settings, subgroups, estimator), *support.notes(), *cut),
+        groups=population.group_codes,
+        compared=tuple(index.names[:n_compared]),
+        notes=(*_notes(analysis), *case.support.notes(bool(settings.labels)), *cut),
+        checks=checks,
         n_failed=n_failed,
         reports=estimator.reports,
-        delta=index.names[len(settings.labels) + len(subgroups.names)]
-        if estimator.labels
-        else None,
+        delta=index.names[n_compared] if estimator.labels else None,
         observed=partial(observed_values, fit, replace(estimand, scenarios=()), settings),
     )
     return PopulationSummary(contents)
 
 
-def _notes(
-    design: Design, fit: Fit, settings: Settings, subgroups: Subgroups, estimator: Estimator
-) -> Iterator[str]:
-    if settings.labels:
-        yield f"Set for everyone: {', '.join(settings.labels)}."
+def _notes(analysis: Analysis) -> Iterator[str]:
+    """The footer: who is averaged over, who is lacking, and what the estimate rests on."""
+    design, subgroups, request = analysis.design, analysis.subgroups, analysis.request
+    fit, estimator = analysis.fit, analysis.estimator
+    if analysis.settings.labels:
+        yield f"Set for everyone: {', '.join(analysis.settings.labels)}."
     if subgroups.names:
         names = ", ".join(map(str, subgroups.names))
         yield f"Subgroups keep their own covariates, with no adjustment for differences: {names}."
         absent = [name for name in subgroups.names if name not in design.predictors]
-        if absent and subgroups.are_columns and not isinstance(estimator, Augmented):
+        if absent and subgroups.are_columns and request.method == PLUG_IN:
             yield f"The model lacks {listing(absent)}, so they differ only through its other terms."
+    yield from describe_gaps(design)
+    if request.weighting == "row" and (note := describe_trials(design)):
+        yield note
     is_sample_value = isinstance(estimator, Augmented) and estimator.is_sample_value
-    if isinstance(estimator, Augmented) and (count := count_absent(design)):
-        yield f"{count} visits have no row, and are not counted; see complete_visits."
-    elif is_sample_value:
-        yield "No response is missing, so this is the plain sample value; it uses no model."
+    if is_sample_value:
+        start = "No row lacks its response" if design.n_absent else "No response is missing"
+        yield f"{start}, so this is the plain sample value; it uses no model."
     yield from estimator.notes()
     if fit.is_undersmoothed and not is_sample_value:
         yield "From the undersmoothed fit, res.undersmoothed, whose coefficients may differ."
@@ -171,10 +153,10 @@ class _Collected:
         return replace(robust, effective_clusters=inference.effective_clusters, loadings=loadings)
 
 
-def _index(
-    settings: Settings, subgroups: Subgroups, estimator: Estimator, functional: Functional, n: int
-) -> pd.Index:
-    levels = dict(estimator.labels)
+def _index(analysis: Analysis) -> pd.Index:
+    """A label for each estimate. Too many are refused."""
+    settings, subgroups, functional = analysis.settings, analysis.subgroups, analysis.functional
+    levels, n = dict(analysis.unfitted.labels), analysis.design.population.clusters.n
     if functional.labels is not None:
         levels[functional.labels.name] = list(functional.labels)
     own = list(itertools.product(*levels.values()))

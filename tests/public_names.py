@@ -1,6 +1,7 @@
 """The public names and their arguments, as text.
 
-``python -m tests.public_names`` prints them; fixtures/release1_names.json is release 7305784's.
+``python -m tests.public_names`` prints them. In fixtures/, release1_names.json is that of release
+7305784, and release2_names.json that of 2fe337a.
 """
 
 import dataclasses
@@ -46,6 +47,8 @@ def public_names():
         "report": res.summary(),
         "prediction": res.get_prediction(),
         "summary": summary,
+        "margeff": res.get_margeff(),
+        "Survey": srm.Survey,
         "propensity": summary.propensity,
         "p": type(views[0]),
         "Likelihood": srm.Likelihood,

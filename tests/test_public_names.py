@@ -3,9 +3,12 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from .public_names import public_names
 
-RELEASED = json.loads((Path(__file__).parent / "fixtures/release1_names.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+RELEASES = {n: json.loads((FIXTURES / f"release{n}_names.json").read_text()) for n in (1, 2)}
 
 
 def faults(released, present):
@@ -22,15 +25,16 @@ def faults(released, present):
             yield f"{name} is new, so must be an optional keyword"
 
 
-def test_released_names_keep_their_arguments_in_order():
-    present = public_names()
-    assert set(RELEASED) <= set(present)
-    found = {name: list(faults(old or [], present[name] or [])) for name, old in RELEASED.items()}
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_keep_their_arguments_in_order(release):
+    released, present = RELEASES[release], public_names()
+    assert set(released) <= set(present)
+    found = {name: list(faults(old or [], present[name] or [])) for name, old in released.items()}
     assert not {name: fault for name, fault in found.items() if fault}
 
 
 def test_the_net_catches_a_break():
-    released = RELEASED["results.summary_functional"]
+    released = RELEASES[1]["results.summary_functional"]
     swapped = [released[0], released[2], released[1], *released[3:]]
     for broken in (swapped, released[:-1], [*released, ["new", "KEYWORD_ONLY", None]]):
         assert list(faults(released, broken))

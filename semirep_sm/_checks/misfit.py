@@ -1,220 +1,148 @@
-"""Score tests of the fitted mean, spread and shape, where the user asked.
-
-Each test sums a residual times a centred function of the covariates, and compares that with its
-cluster-robust error. The residuals for spread and shape are Legendre polynomials of each response's
-place in its fitted distribution, as in Neyman's smooth test. Being bounded, they keep the level.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+"""Checks of the outcome model, for the estimators that trust it."""
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy import special
 
-from .._design.subjects import subjects
 from .._errors import SemirepError
-from .._estimators.request import FEW_VALUES, Variable
-from .._functionals.builtin import Functional
-from .._inference.inference import Inference
-from .._numeric import Array
-from .._rows import Rows
+from .._estimators.analysis import Analysis
+from .._estimators.request import PLUG_IN, Request
+from .._functionals.builtin import Tail
+from .check import Case, Check, Outcome, Remedy
+from .comparison import Comparison
+from .remedies import least_trusting, trust_the_data
+from .sample import pvalues
+from .score_tests import FITTED_MEAN
 
-_SAMPLE_ROWS = 8_000
-#: Shared by the few main tests, and again by all the others.
-_LEVEL = 0.01
-#: A smaller difference in a residual of unit variance moves a probability by about 0.01.
-_LEAST_EFFECT = 0.1
-FITTED_MEAN = "the fitted mean"
-
-
-@dataclass(frozen=True)
-class Misfit:
-    aspect: str  #: "mean", "spread" or "shape"
-    variable: Any  #: what it varies with; None if it is the same everywhere
+_NOT_THE_RESPONSE = "The fitted distribution does not describe the response"
+_SELECTED = "Drop-out depends on the responses, so those that are observed need not fit the model."
+#: The levels of the single tests here. With the others they leave under 3% of false warnings.
+_ZEROS_LEVEL, _SIZE_LEVEL = 0.002, 0.0035
 
 
-class Sample:
-    """Enough of the fitted clusters for a test."""
+class MeanFits(Check):
+    """Within the subgroups of ``by``, and at the values of ``at``."""
 
-    def __init__(self, inference: Inference) -> None:
-        self.fit = fit = inference.fit
-        self.rows, self.index = fit.rows, np.arange(len(fit.rows))
-        self.clusters = np.arange(0, fit.rows.clusters.n)
-        self.sampling = inference.fitted_sampling
-        stride = min(len(fit.rows) // _SAMPLE_ROWS, fit.rows.clusters.n // 200)
-        if stride > 1:
-            self.clusters = self.clusters[::stride]
-            self.rows, self.index = fit.rows.resample(self.clusters)
-            self.sampling = self.sampling.within(self.clusters)
-        self.eta = fit.eta[self.index]
-        self.weights = self.rows.row_weights / self.rows.row_weights.sum()
+    name = "mean"
 
-    def pvalues(self, terms: Array) -> Array:
-        """That the totals of ``(k, clusters)`` terms are zero on average."""
-        se = np.sqrt(self.sampling.variances(terms)) + 1e-150
-        return 2 * special.stdtr(self.sampling.df, -np.abs(terms.sum(1)) / se)
+    def run(self, case: Case) -> Outcome:
+        if not (case.request.method == PLUG_IN and case.variables):
+            return Outcome.passed()
+        if case.has_dropout and not case.fit.likelihood.allows_for_dropout:
+            return Outcome.not_possible(_SELECTED)
+        if case.fit.likelihood.absorbs:
+            return Outcome.not_possible("The fixed effects make each cluster's mean fit.")
+        if "mean" not in case.score_tests.tested:
+            return Outcome.not_possible("The likelihood gives no mean.")
+        if (misfit := case.score_tests.clearest("mean")) is None:
+            return Outcome.passed("The residuals show no trend in the variables of at and by.")
+        in_by = misfit.variable in case.analysis.subgroups.names
+        kind = "subgroups" if in_by else "responses at the values"
+        finding = (
+            f"The {kind} of {misfit.variable!r} differ in ways that the model does not describe"
+        )
+        return Outcome.warned(finding, trust_the_data(case))
 
-    def residuals(self) -> tuple[Array, Array]:
-        """The fitted means and the raw residuals; zero for a likelihood with no distribution."""
+
+class SpreadFits(Check):
+    name = "spread"
+
+    def matters(self, case: Case) -> bool:
+        return case.functional.needs_law or case.functional.needs_variance
+
+    def run(self, case: Case) -> Outcome:
+        if not (case.analysis.trusts_model and self.matters(case)):
+            return Outcome.passed()
+        tests = case.score_tests
+        if "spread" not in tests.tested:
+            if case.has_dropout:
+                return Outcome.not_possible(_SELECTED)
+            return Outcome.passed("The mean of a binary response fixes its distribution.")
+        if (misfit := tests.clearest(self.name)) is None:
+            return Outcome.passed(
+                f"The residuals' {self.name} is not seen to differ from the model's."
+            )
+        name = misfit.variable if misfit.variable == FITTED_MEAN else repr(misfit.variable)
+        how = "is not the model's" if misfit.variable is None else f"changes with {name}"
+        return Outcome.warned(f"{_NOT_THE_RESPONSE}: its {self.name} {how}", trust_the_data(case))
+
+
+class ShapeFits(SpreadFits):
+    name = "shape"
+
+
+class DispersionFits(Check):
+    """A GEE estimates a dispersion that the distribution of its family does not have."""
+
+    name = "dispersion"
+
+    def run(self, case: Case) -> Outcome:
+        analysis = case.analysis
+        if not analysis.trusts_distribution:
+            return Outcome.passed()
+        finding = case.fit.likelihood.check_distribution(case.fit.aux, analysis.inference.aux_se)
+        if finding is None:
+            return Outcome.passed("The fit has no dispersion that its distribution lacks.")
+        otherwise = "Use srm.glmm, or for counts family='negativebinomial'."
+        if case.request.how.parametric:
+            return Outcome.warned(finding, Remedy(None, "Use inference='bootstrap'."))
+        return Outcome.warned(finding, trust_the_data(case, otherwise))
+
+
+class ZerosFit(Check):
+    """Compares the model's share of zero counts with the data's, over the whole population."""
+
+    name = "zeros"
+
+    def run(self, case: Case) -> Outcome:
+        analysis, sample = case.analysis, case.evidence.sample
+        if not (analysis.trusts_model and case.functional.needs_law):
+            return Outcome.passed()
+        law = case.fit.likelihood.marginal(sample.rows, sample.eta, case.fit.aux)
+        if not (law.discrete and law.support == (0, np.inf)):
+            return Outcome.passed("The response is not a count.")
+        if case.lacks_leavers:
+            return Outcome.not_possible(_SELECTED)
         try:
-            mean = self.fit.likelihood.marginal(self.rows, self.eta, self.fit.aux).mean()
-        except SemirepError:
-            return self.eta, np.zeros(len(self.eta))
-        return mean, self.rows.y - mean
+            request = Request(PLUG_IN, Tail(np.zeros(1), -1))
+            model = Analysis(case.design, analysis.inference, request)
+            changes = least_trusting(case) | {"how": request.how}
+            comparison = Comparison(model, model.amended(**changes))
+        except SemirepError as error:
+            return Outcome.not_possible(str(error))
+        if not comparison.n_compared:
+            return Outcome.not_possible("Too few responses are observed.")
+        shares = (
+            f"{comparison.theirs[0]:.0%} of responses are zero, and the model expects "
+            f"{comparison.ours[0]:.0%}"
+        )
+        if not comparison.differs(_ZEROS_LEVEL):
+            return Outcome.passed(f"{shares}.")
+        otherwise = "Use family='negativebinomial', or a likelihood with a part for the zeros."
+        return Outcome.warned(shares, trust_the_data(case, otherwise))
 
 
-def find_misfit(
-    sample: Sample,
-    functional: Functional,
-    variables: dict[Any, Variable],
-    position: Array,
-    of_mean: bool,
-    sequentially: bool,
-) -> Misfit | None:
-    """The clearest fault that matters to the functional.
+class SizeIsUninformative(Check):
+    """A fit that joins a cluster's rows counts large clusters for less than a mean of rows does.
 
-    ``position`` finds the fitted rows in the variables' columns. ``sequentially`` judges each
-    response given the earlier ones, which drop-out that depends on those leaves fair.
+    So does a mean of clusters, beside a fit under independence.
     """
-    if not variables and not (functional.needs_law or functional.needs_variance):
-        return None
-    mean, resid = sample.residuals()
-    residuals = _spread_and_shape(sample, functional, resid, sequentially)
-    if of_mean and resid.any():
-        score = sample.fit.row_score[sample.index] / sample.rows.row_weights
-        residuals.append(("mean", score / np.sqrt(sample.weights @ score**2)))
-    columns = {name: (v, v.column[position[sample.index]]) for name, v in variables.items()}
-    directions = [*_directions(columns), (FITTED_MEAN, False, _ranks(mean)[0])]
-    matrix = np.array([values for *_, values in directions], dtype=float)
-    matrix = np.vstack([matrix - (matrix @ sample.weights)[:, None], np.ones(len(mean))])
-    matrix *= sample.weights
-    tests: list[tuple[Misfit, bool, float, float]] = []
-    together: list[tuple[float, Misfit]] = []
-    for k, (aspect, values) in enumerate(residuals):
-        terms = sample.rows.clusters.sum(matrix * values)
-        effects = 2 * np.abs(terms.sum(1)) / (np.abs(matrix).sum(1) + 1e-300)
-        pvalues = sample.pvalues(terms)
-        if aspect == "mean":
-            together += _across_levels(variables, directions, pvalues, effects)
-        for (name, main, _), p, effect in zip([*directions, (None, True, 0)], pvalues, effects):
-            if aspect == "mean" and name in (None, FITTED_MEAN):
-                continue
-            if k < 2 or aspect == "mean" or name is None:
-                is_main = main and (aspect == "spread") == (name is not None) and aspect != "mean"
-                tests.append((Misfit(aspect if name else "shape", name), is_main, p, effect))
-    counts = np.bincount([main for _, main, *_ in tests], minlength=2)
-    found = together + [
-        (p * counts[int(main)], misfit)
-        for misfit, main, p, effect in tests
-        if p * counts[int(main)] < _LEVEL and effect > _LEAST_EFFECT
-    ]
-    # What the user asked about comes before the fitted mean.
-    return min(found, key=lambda f: (f[1].variable == FITTED_MEAN, f[0]))[1] if found else None
 
+    name = "cluster size"
 
-def _across_levels(
-    variables: dict[Any, Variable], directions: list[Any], pvalues: Array, effects: Array
-) -> list[tuple[float, Misfit]]:
-    """A factor whose levels' means miss together, though no one of them stands out."""
-    found = []
-    for name in (name for name, variable in variables.items() if variable.coded):
-        own = [j for j, direction in enumerate(directions) if direction[0] == name]
-        p = special.chdtrc(len(own), np.sum(special.ndtri(pvalues[own] / 2) ** 2))
-        if len(own) > 2 and p < _LEVEL and effects[own].max() > _LEAST_EFFECT:
-            found.append((p, Misfit("mean", name)))
-    return found
-
-
-def _spread_and_shape(
-    sample: Sample, functional: Functional, resid: Array, sequentially: bool
-) -> list[tuple[str, Array]]:
-    fit, rows = sample.fit, sample.rows
-    if not (functional.needs_law or functional.needs_variance):
-        return []
-    law = fit.likelihood.marginal(rows, sample.eta, fit.aux)
-    if law.discrete and law.support[1] == 1 and rows.trials is None:
-        return []
-    if not functional.needs_law:
-        squares = np.minimum(resid**2 / np.maximum(law.var(), 1e-300), 9)
-        centred = squares - sample.weights @ squares
-        return [] if sequentially else [("spread", centred / np.sqrt(2))]
-    upper = law.cdf(rows.y)
-    steps = law.discrete or fit.likelihood.family is None
-    lower = law.below(rows.y) if steps else upper
-    if sequentially:
-        if (limits := _sequential_limits(sample, rows)) is None:
-            return []
-        lower, upper = limits
-    # A response with a probability of its own is spread over its step of the distribution function.
-    nodes, weights = (np.zeros(1), np.full(1, 2.0)) if lower is upper else legendre.leggauss(3)
-    places = lower + upper - 1 + (upper - lower) * nodes[:, None]
-    scores = np.einsum("q,qrk->kr", weights / 2, legendre.legvander(places, 4))
-    scores *= np.sqrt([1, 3, 5, 7, 9])[:, None]
-    return [
-        ("spread", scores[2]),
-        ("shape", scores[3]),
-        ("shape", scores[4]),
-        ("shape", scores[1]),
-    ]
-
-
-def _sequential_limits(sample: Sample, rows: Rows) -> tuple[Array, Array] | None:
-    series, fit = subjects(rows), sample.fit
-    visit, limits = np.arange(len(rows)) - series.expand(series.starts), np.empty((2, len(rows)))
-    for k in range(series.largest):
-        law = fit.likelihood.conditional_law(rows, sample.eta, fit.aux, visit < k)
-        if law is None:
-            return None
-        limits[:, visit == k] = law.below(rows.y)[visit == k], law.cdf(rows.y)[visit == k]
-    return limits[0], limits[1]
-
-
-def _ranks(values: Array) -> tuple[Array, Array, Array]:
-    """Mid-ranks from 0 to 1, then the distinct values and their counts."""
-    levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ((np.cumsum(counts) - counts / 2) / len(values))[which], levels, counts
-
-
-def _directions(columns: dict[Any, tuple[Variable, Array]]) -> Iterator[tuple[Any, bool, Array]]:
-    """A variable's name, whether the test is a main one, and a function of it in each row."""
-    corner: Array | bool = True
-    for name, (variable, column) in columns.items():
-        ranks, levels, counts = _ranks(column)
-        if not variable.coded or len(levels) == 2:
-            yield name, True, ranks
-        if variable.coded or len(levels) <= FEW_VALUES:
-            common = levels[np.argsort(-counts, kind="stable")[:FEW_VALUES]]
-            parts = [column == level for level in common] if len(levels) > 2 else []
-            yield from ((name, variable.coded, part) for part in parts)
-        else:
-            yield from ((name, False, np.floor(5 * ranks) == k) for k in range(5))
-        near = [
-            _near(column, value, exact)
-            for value, exact in zip(variable.values[-3:], variable.exact[-3:])
-        ]
-        tested = variable.exact[-3:] & (variable.coded or len(levels) <= FEW_VALUES)
-        yield from ((name, False, part) for part, done in zip(near, tested) if not done)
-        corner = corner & near[-1] if near else corner
-    if len(columns) > 1 and np.ndim(corner):
-        yield next(iter(columns)), False, np.asarray(corner)
-
-
-def _near(column: Array, value: float, exact: bool) -> Array:
-    """The rows that have the value, or else the nearest eighth."""
-    distance = np.abs(column - value)
-    return distance <= (0 if exact else np.partition(distance, len(column) // 8)[len(column) // 8])
-
-
-def size_is_informative(sample: Sample, sizes: Array) -> bool:
-    """Whether the fitted clusters' ``sizes`` predict their mean residuals."""
-    rows, sizes = sample.rows, sizes[sample.clusters]
-    if sizes.min() == sizes.max():
-        return False
-    weights, means = (
-        rows.cluster_weights,
-        rows.clusters.sum(sample.residuals()[1]) / rows.clusters.sizes,
-    )
-    terms = weights * (sizes - np.average(sizes, weights=weights)) * means
-    return bool(sample.pvalues(terms[None])[0] < 0.0035)
+    def run(self, case: Case) -> Outcome:
+        likelihood, sample, rows = case.fit.likelihood, case.evidence.sample, case.design.population
+        weighted_alike = likelihood.independent and case.request.weighting != "cluster"
+        if not case.analysis.trusts_model or weighted_alike or likelihood.absorbs:
+            return Outcome.passed()
+        if rows.groups.balanced:
+            return Outcome.passed("Every cluster has as many rows as the others.")
+        if case.lacks_leavers:
+            return Outcome.not_possible("Drop-out has made the clusters' sizes differ.")
+        # Missed visits that have a row count towards the size, so drop-out leaves it alone.
+        sizes = rows.groups.expand(rows.groups.sizes)[case.evidence.in_fit][sample.index]
+        weights = sample.weights / sample.rows.groups.expand(sample.rows.groups.sizes)
+        terms = weights * (sizes - np.average(sizes, weights=weights)) * sample.resid
+        terms = sample.rows.clusters.sum(terms)[None]
+        if np.ptp(sizes) == 0 or pvalues(sample.sampling, terms)[0] >= _SIZE_LEVEL:
+            return Outcome.passed("Large and small clusters are not seen to differ.")
+        finding = "Cluster size is informative: large and small clusters differ in their responses"
+        return Outcome.warned(finding, trust_the_data(case))

@@ -8,9 +8,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, check_choice, listing
+from .._errors import InputError, check_choice
 from .._numeric import Array
 from .._rows import Clusters, Rows
+from .blocks import Blocks
 from .data.columns import Column, aligned, without_index
 from .data.table import Table
 from .formula import syntax
@@ -22,6 +23,10 @@ from .panel import WithinTerms, informative, without_levels
 from .sampling import Sampling, outside_subset
 from .scale_terms import ScaleTerms, parse_scale
 from .specification import Specification, array_column
+from .subjects import History
+
+#: Nobody reads the coefficients of a factor with more levels than this; it is there to adjust.
+_MOST_READ = 20
 
 
 class Design:
@@ -61,6 +66,8 @@ class Design:
         self.smooths = build_smooths(formula.smooths, frame, scope)
         self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
 
+        self.blocks, self.grouped = Blocks(self.table), "groups" in spec.roles
+        self.group_labels = self.blocks.group_labels
         self.population = rows = self._rows(independent_rows)
         fitted = ~np.isnan(rows.y)
         if self.bars.absorbed:
@@ -73,59 +80,20 @@ class Design:
         self.observed, self.observed_clusters = rows.where(fitted)
         check_overlap(self.terms, rows.exog, self.smooths)
         self.layout = arrange(self.terms, rows.exog, self.smooths, rows.by)
+        self.layout = replace(self.layout, nuisance=self._nuisance())
         if self.bars.absorbed:
             self.layout = without_levels(self.layout, self.observed)
         if not self.layout.n_linear:
             raise InputError(f"The formula {spec.formula!r} has no terms to estimate.")
         self._check_observed()
 
-    def _sort(self, grouped: bool) -> Clusters:
-        table = self.table
-        self.grouped, self._order = grouped, None
-        if not grouped:
-            self.group_labels = pd.RangeIndex(len(table.frame), name="row")
-            if table.index.nlevels == 1:
-                self.group_labels = table.index.rename(table.index.name or "row")
-            return Clusters(np.ones(len(table.frame), dtype=int))
-        codes, labels = table.labels["groups"]
-        subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", table.frame)
-        self._order = _sorting([key for key in (codes, subgroups, time) if key is not None])
-        clusters = Clusters.from_runs(codes := self.sort(codes))
-        self.group_labels = labels[codes[clusters.starts]].rename(table.roles["groups"])
-        return clusters
-
-    def _clusters(self, independent_rows: bool) -> Clusters:
-        """The groups; but single rows if the design divides a group, which the fit must allow."""
-        spec, table = self.specification, self.table
-        clusters = self._sort("groups" in table.roles)
-        self.sampling = Sampling.read(spec, own_units=False)
-        parts = {name: codes[table.kept] for name, codes in self.sampling.units.items()}
-        if "weights" in table.roles:
-            parts[table.roles["weights"]] = table.role("weights", table.frame)
-        for name, values in parts.items():
-            divided = clusters.codes[~clusters.is_constant(self.sort(values))]
-            if self.bars.absorbed:
-                self.refuse_clusters(
-                    divided,
-                    "Sampling weights and units must be constant within a cluster whose effect is "
-                    f"absorbed, but {name!r} varies",
-                    "Enter the effects as dummies, as in C(id), with cov_struct='independence'.",
-                )
-            if len(divided) and independent_rows:
-                self.sampling = Sampling.read(spec, own_units=True)
-                return self._sort(grouped=False)
-            self.refuse_clusters(
-                divided,
-                "Sampling weights and units must be constant within a cluster whose rows are "
-                f"fitted as correlated, but {name!r} varies",
-                "Use srm.gls or srm.gee with cov_struct='independence' and the other arguments "
-                "unchanged; the errors still allow for the correlation.",
-            )
-        return clusters
-
     def _rows(self, independent_rows: bool) -> Rows:
-        table, frame, pick = self.table, self.table.frame, self.sort
-        clusters = self._clusters(independent_rows)
+        table, frame, blocks, pick = self.table, self.table.frame, self.blocks, self.sort
+        self.sampling = Sampling.read(self.specification, own_units=False)
+        blocks.follow(self.sampling, independent_rows, bool(self.bars.absorbed))
+        if blocks.are_split:
+            self.sampling = Sampling.read(self.specification, own_units=True)
+        clusters = blocks.clusters
         subgroups, time = table.labels.get("subgroups", [None])[0], table.role("time", frame)
         weights = pick(table.role("weights", frame))
         if weights is not None:
@@ -153,13 +121,40 @@ class Design:
             weights=weights,
             # Of two crossed kinds of unit, the scarcer limits what the data can tell.
             sampling_units=min(self.units.values(), key=np.max, default=None),
+            group_codes=blocks.groups.codes if blocks.are_split else None,
         )
+
+    def _nuisance(self) -> frozenset[str]:
+        """The dummies of further fixed effects, of the clusters, and of any long factor."""
+        adjusted = [set(grouping) for grouping in self.bars.absorbed]
+        adjusted += [{name} for name in (self.group_labels.name, *self.units)]
+        found: set[str] = set()
+        for term, place in self.terms.slices.items():
+            names, used = self.terms.names[place], {n.text for n in syntax.names(term)} - {"C"}
+            if len(names) > _MOST_READ or (len(names) > 1 and used in adjusted):
+                found.update(names)
+        return frozenset(found)
 
     def sort(self, values: Any) -> Any:
         """From the user's order to that of `population`."""
-        if values is None or self._order is None:
-            return values
-        return values.take(self._order, axis=-1)
+        return self.blocks.sort(values)
+
+    @cached_property
+    def places(self) -> Array:
+        """Where each row of the population stands in the user's whole data."""
+        return np.arange(len(self.specification.data))[self.table.kept][self.population.position]
+
+    @cached_property
+    def history(self) -> History | None:
+        """Each subject's visits; None unless the model has both ``groups`` and ``time``."""
+        if not self.grouped or self.population.time is None:
+            return None
+        return History(self.specification, self.table, self.places, self.response_only)
+
+    @property
+    def n_absent(self) -> int:
+        """How many of the population's scheduled visits have no row."""
+        return 0 if self.history is None else self.history.n_absent
 
     def series(self, rows: Rows, values: Array, name: str | None = None) -> pd.Series:
         """Values for sorted rows, in the user's order and under the user's index."""
@@ -174,19 +169,11 @@ class Design:
             parts.append(np.log(self.table.role("exposure", frame)))
         return np.sum(parts, axis=0) if parts else None
 
-    def refuse_clusters(self, codes: Array, fault: str, remedy: str) -> None:
-        """Raise an error that names these clusters, if there are any."""
-        if len(codes):
-            names = listing(self.group_labels[np.unique(codes)[:4]], 3)
-            raise InputError(f"{fault} where {self.group_labels.name} is {names}. {remedy}")
-
     def check_distinct_times(self) -> None:
-        codes, time = self.population.clusters.codes, self.population.required("time")
-        tied = (np.diff(time) == 0) & (np.diff(codes) == 0)
-        if self.population.subgroups is not None:
-            tied &= np.diff(self.population.subgroups) == 0
-        self.refuse_clusters(
-            codes[1:][tied],
+        rows = self.population
+        tied = (np.diff(rows.required("time")) == 0) & (np.diff(rows.subjects.codes) == 0)
+        self.blocks.refuse(
+            rows.groups.codes[1:][tied],
             f"This correlation needs distinct times, but {self.table.roles['time']!r} repeats",
             "Remove the repeats, or use cov_struct='exchangeable'.",
         )
@@ -207,6 +194,13 @@ class Design:
         spread = self.scale_terms.variables if self.scale_terms else []
         return list(dict.fromkeys(self._mean_predictors + spread))
 
+    @property
+    def needed_columns(self) -> list[str]:
+        """The `predictors`, and the columns of the weights, the sampling design and the subset."""
+        spec = self.specification
+        names = [*self.predictors, spec.roles.get("weights"), *spec.sampling.values()]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
     @cached_property
     def _mean_predictors(self) -> list[str]:
         """The columns that the linear predictor and the random effects depend on."""
@@ -224,6 +218,11 @@ class Design:
         phases = [z for z in uses if isinstance(z, Phase) and z.column == name]
         one_cycle = len(phases) == len(uses) and len({z.cycle for z in phases}) == 1
         return phases[0] if one_cycle else None
+
+    @property
+    def is_simple_sample(self) -> bool:
+        """Whether the groups are independent and count alike, as a likelihood assumes."""
+        return self.population.weights is None and not self.units
 
     @property
     def response_only(self) -> list[str]:
@@ -308,13 +307,3 @@ class Design:
             trials=None if self.response.trials is None else np.full(len(frame), np.nan),
         )
         return rows, places
-
-
-def _sorting(keys: list[Array]) -> Array | None:
-    """The order that sorts by the keys, first key first; None if they are sorted already."""
-    tied = np.ones(len(keys[0]) - 1, dtype=bool)
-    for key in keys:
-        if np.any(tied & (key[1:] < key[:-1])):
-            return np.lexsort(keys[::-1])
-        tied &= key[1:] == key[:-1]
-    return None

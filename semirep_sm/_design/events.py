@@ -9,12 +9,12 @@ import pandas as pd
 
 from .._errors import InputError, InputTypeError
 from .._numeric import Array
-from .._rows import Clusters
-from .data.columns import aligned
+from .data.columns import aligned, get_column
 from .design import Design
 from .formula import syntax
 from .formula.engines import Scope
 from .specification import Specification
+from .subjects import History
 
 _LAG = re.compile(r"(?<![\w.])lag\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
 
@@ -22,7 +22,8 @@ _LAG = re.compile(r"(?<![\w.])lag\(\s*(?:`([^`]+)`|([\w.]+))\s*\)")
 class EventTerms:
     """A one-sided formula over the population's rows. It may hold ``s()``.
 
-    Given each subject's ``series`` of visits, it may also hold ``lag(column)``.
+    Given the subjects' ``history`` it is over the visits that lead to those rows, and may also
+    hold ``lag(column)``.
     """
 
     def __init__(
@@ -31,19 +32,20 @@ class EventTerms:
         formula: Any,
         argument: str,
         context: Mapping[str, Any],
-        series: Clusters | None = None,
+        history: History | None = None,
     ) -> None:
         if not isinstance(formula, str):
             raise InputTypeError(
                 f"{argument} must be a string such as 'sex + age', not {formula!r}."
             )
         self._design, self._argument, self._context = design, argument, context
+        self._places = design.places if history is None else history.places[history.leading]
         terms = formula.strip().removeprefix("~")
         if "~" in terms or not terms.strip():
             syntax.one_sided(formula, argument)
         lagged = list(dict.fromkeys(quoted or plain for quoted, plain in _LAG.findall(terms)))
         current = _LAG.sub("(1)", terms)
-        if (lagged and series is None) or re.search(r"(?<![\w.])lag\(", current):
+        if (lagged and history is None) or re.search(r"(?<![\w.])lag\(", current):
             raise InputError(
                 f"{argument}={formula!r} cannot be read: lag() takes one column's name, and "
                 "belongs in dropout=."
@@ -53,12 +55,10 @@ class EventTerms:
         self.variables = list(self._columns)
         self._no_lag: dict[str, Array] = {}
         for name in lagged:
-            assert series is not None
-            column, lacking = _lag(self._sorted(design.table.original(name, "lag() names")), series)
-            self._columns[f"lag({name})"], self._no_lag[f"no lag({name})"] = column, lacking
-
-    def _sorted(self, column: pd.Series) -> pd.Series:
-        return column.take(self._design.population.position).reset_index(drop=True)
+            assert history is not None
+            column, lacking = history.lag(name)
+            self._columns[f"lag({name})"] = column[history.leading].reset_index(drop=True)
+            self._no_lag[name] = lacking[history.leading]
 
     def _current(self, terms: str) -> dict[str, pd.Series]:
         design, spec = self._design, self._design.specification
@@ -70,10 +70,10 @@ class EventTerms:
                     f"matters. For its last observed value use dropout='... + lag({name})'."
                 )
             if name in scope.arrays:
-                values = design.table.select(aligned(scope.arrays[name], spec.data.index, name))
+                values = aligned(scope.arrays[name], spec.data.index, name)
             else:
-                values = design.table.original(name, f"{self._argument} uses")
-            columns[name] = self._sorted(values)
+                values = get_column(spec.data, name, f"{self._argument} uses")
+            columns[name] = values.take(self._places).reset_index(drop=True)
         return columns
 
     def design(self, event: Array) -> Design:
@@ -87,22 +87,14 @@ class EventTerms:
                     "out, or fill it in; in dropout=, lag() gives its last observed value."
                 )
         for name, lacking in self._no_lag.items():
+            if lacking[at_risk].all():
+                raise InputError(
+                    f"lag({name}) has no value at any visit that could be missed, since no such "
+                    "visit follows one with a value. Leave it out, or check time= and groups=."
+                )
             if lacking[at_risk].any():
-                data[name], terms = lacking[at_risk] * 1.0, f"{terms} + `{name}`"
+                data[f"no lag({name})"] = lacking[at_risk] * 1.0
+                terms += f" + `no lag({name})`"
         formula, engine = f"semirep_event ~ {terms}", self._design.specification.engine
         options = {"re_formula": None, "missing": "raise", "engine": engine}
         return Design(Specification.gather(formula, data, {}, context=self._context, **options))
-
-
-def _lag(column: pd.Series, series: Clusters) -> tuple[pd.Series, Array]:
-    """The last value observed before each row, and the rows that have none.
-
-    Those take the column's commonest value, and get an indicator of their own.
-    """
-    known = np.where(column.notna(), np.arange(len(column)), -1)
-    if known.max() < 0:
-        raise InputError(f"lag({column.name}) is of a column with no values. Leave it out.")
-    last = np.append(-1, np.maximum.accumulate(known)[:-1])
-    lacking = last < series.expand(series.starts)
-    usual = int(np.argmax(column.isin(column.mode()[:1])))
-    return column.take(np.where(lacking, usual, last)).reset_index(drop=True), lacking

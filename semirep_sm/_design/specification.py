@@ -38,8 +38,8 @@ class Specification:
     sampling: dict[str, str] = field(default_factory=dict)
     lonely: str | None = None  #: None unless there is a survey
     scale_formula: str | None = None
-    #: 1 for a fit saved in format version 1, whose formula keeps the meaning that it had then.
-    rules: int = 2
+    #: The format version that a loaded fit was made under; its data keep the meaning of then.
+    rules: int = 3
 
     @classmethod
     def gather(cls, formula: str, data: Any, roles: dict[str, Any], **rest: Any) -> "Specification":
@@ -55,6 +55,11 @@ class Specification:
         sampling = {role: names.pop(role) for role in _SAMPLING if role in names}
         lonely = None if survey is None else survey.lonely
         return cls(formula, frame, names, sampling=sampling, lonely=lonely, **rest)
+
+    def parts_of(self, name: str) -> list[str]:
+        """The user's own columns behind a role's, which `gather` may have joined from several."""
+        parts = name.split(":")
+        return parts if set(parts) <= set(self.data.columns) else [name]
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules do not pickle.

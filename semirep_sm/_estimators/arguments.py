@@ -10,34 +10,32 @@ from .. import _limits
 from .._design.data.columns import Column, aligned
 from .._design.design import Design
 from .._design.events import EventTerms
-from .._design.subjects import schedule, still_in, subjects, why_unordered
-from .._errors import InputError, caller_variables, check_fraction, listing, warn
+from .._design.subjects import still_in, why_unordered
+from .._errors import InputError, caller_variables, check_fraction, listing
 from .._numeric import Array
+from .._rows import Clusters
 from .._weights.dropout import Dropout
 from .._weights.logistic import LogisticModel
 from .._weights.missing import Imputation, InverseProbability, Missingness, ObservedOnly
 from .._weights.treatment import Treatment
 from .augmented import Augmented
-from .request import Settings
+from .estimator import Estimator, PlugIn
+from .request import IMPUTED, PLUG_IN, Request
+from .settings import Settings
 
 _MOST_TREATMENTS = 10
 _MOST_VISITS = 100
 
 
-def imputed(design: Design, settings: Settings, delta: Any, delta_for: Any) -> Augmented:
-    return Augmented(Imputation(), settings.coordinates, None, *_deltas(design, delta, delta_for))
-
-
-def doubly_robust(
-    design: Design,
-    settings: Settings,
-    propensity: Any = None,
-    dropout: Any = None,
-    treatment: Any = None,
-    trim: float | None = None,
-    delta: Any = None,
-    delta_for: Any = None,
-) -> Augmented:
+def read_estimator(design: Design, settings: Settings, request: Request) -> Estimator:
+    """The estimator that a request names, with its own models built but not yet fitted."""
+    if request.method == PLUG_IN:
+        return PlugIn()
+    deltas = _deltas(design, request.delta, request.delta_for)
+    if request.method == IMPUTED:
+        return Augmented(Imputation(), settings.coordinates, None, *deltas)
+    propensity, dropout, treatment = request.propensity, request.dropout, request.treatment
+    trim = request.trim
     floor = 0.0 if trim is None else check_fraction("trim", trim)
     if propensity is not None and dropout is not None:
         raise InputError("Give propensity= or dropout=, not both: dropout= may hold covariates.")
@@ -51,7 +49,7 @@ def doubly_robust(
     elif dropout is not None:
         missingness = _dropout(design, dropout, floor)
     model = None if treatment is None else _treatment(design, settings, treatment, floor)
-    return Augmented(missingness, settings.coordinates, model, *_deltas(design, delta, delta_for))
+    return Augmented(missingness, settings.coordinates, model, *deltas)
 
 
 def _by_row(design: Design, given: Any, argument: str) -> pd.Series:
@@ -62,19 +60,19 @@ def _by_row(design: Design, given: Any, argument: str) -> pd.Series:
 
 def _propensity(design: Design, propensity: Any, trim: float) -> InverseProbability:
     """A string is a formula; anything else is the known probability for each row."""
-    clusters, seen = design.population.clusters, ~np.isnan(design.population.y)
-    whole = bool(clusters.is_constant(seen).all())
+    groups, seen = design.population.groups, ~np.isnan(design.population.y)
+    whole = bool(groups.is_constant(seen).all())
     if isinstance(propensity, str):
         terms = EventTerms(design, propensity, "propensity", caller_variables())
         if seen.all():
             return InverseProbability()
         model = LogisticModel.build(terms, "propensity", seen * 1.0)
-        if whole and clusters.largest > 1:
-            model = model.mapped(lambda v: clusters.expand(clusters.sum(v) / clusters.sizes))
-            event = np.full(len(seen), np.nan)
-            event[clusters.starts] = seen[clusters.starts]
+        if whole and groups.largest > 1:
+            model = model.mapped(lambda v: groups.expand(groups.mean(v)))
+            starts, event = design.population.clusters.starts, np.full(len(seen), np.nan)
+            event[starts] = seen[starts]
             how = " Whole clusters are missing, so terms enter as cluster means."
-            model = replace(model, event=event, aliasing=how)
+            model = replace(model, event=event, aliasing=how, by_group=True)
         return InverseProbability(model, None, trim, whole and design.grouped)
     known = Column("propensity", "number").read(_by_row(design, propensity, "propensity"))
     known = design.sort(known)
@@ -84,38 +82,39 @@ def _propensity(design: Design, propensity: Any, trim: float) -> InverseProbabil
             f"propensity holds {known[bad][0]:g}. Each row's probability of being observed must be "
             "above 0 and at most 1, and below 1 where the response is missing."
         )
-    gaps = design.population.independent.sum(clusters.sum(seen - known))
-    if not seen.all() and abs(gaps.sum()) > 4 * np.sqrt(gaps @ gaps):
-        warn(
-            f"The given probabilities average {known.mean():.2f}, but {seen.mean():.2f} of "
-            "responses are observed. propensity is the probability of being observed."
-        )
-    whole = whole and design.grouped and bool(clusters.is_constant(known).all())
+    whole = whole and design.grouped and bool(groups.is_constant(known).all())
     return InverseProbability(None, known, trim, whole)
 
 
 def _dropout(design: Design, formula: Any, trim: float) -> Dropout:
-    if reason := why_unordered(design):
+    """Staying is modelled at every visit that leads to the population, in the subset or not."""
+    history, rows = design.history, design.population
+    if reason := why_unordered(history, design.table.roles):
         raise InputError(f"dropout= needs the order of each subject's visits. {reason}")
-    rows, series = design.population, subjects(design.population)
+    assert history is not None
+    series, leading = history.subjects, history.leading
     _limits.enforce(
         series.largest, _MOST_VISITS, "For dropout= the number of visits", "Use summary_imputed."
     )
-    terms = EventTerms(design, formula, "dropout", caller_variables(), series)
-    present = still_in(series, ~np.isnan(rows.y))
-    at_risk = np.roll(present, 1)
+    terms = EventTerms(design, formula, "dropout", caller_variables(), history)
+    present = still_in(series, history.seen(rows.y))
+    stayed, first = present[leading], Clusters.from_runs(series.codes[leading]).starts
+    at_risk = np.roll(stayed, 1)
     # A first visit that nobody misses needs no model.
-    at_risk[series.starts] = not present[series.starts].all()
+    at_risk[first] = not stayed[first].all()
     model = None
-    if not present.all():
-        model = LogisticModel.build(terms, "dropout", np.where(at_risk, present, np.nan))
+    if not stayed.all():
+        model = LogisticModel.build(terms, "dropout", np.where(at_risk, stayed, np.nan))
         model = replace(model, aliasing=None)
-    if schedule(rows) is None:
-        visits = np.arange(len(rows)) - series.expand(series.starts)
-        return Dropout(model, visits, [f"number {k + 1}" for k in range(series.largest)], trim)
-    times, visits = np.unique(rows.required("time"), return_inverse=True)
-    assert design.table.timeline is not None
-    return Dropout(model, visits, list(design.table.timeline.show(times)), trim)
+    labels: list[object]
+    if history.schedule is None:
+        numbers, visits = np.unique(series.places[history.inside], return_inverse=True)
+        labels = [f"number {k + 1}" for k in numbers]
+    else:
+        times, visits = np.unique(rows.required("time"), return_inverse=True)
+        labels = list(history.timeline.show(times))
+    runs = Clusters.from_runs(history.host[leading])
+    return Dropout(model, runs, present[history.inside], visits, labels, trim)
 
 
 def _treatment(design: Design, settings: Settings, formula: Any, trim: float) -> Treatment:

@@ -31,7 +31,7 @@ from .._weights.treatment import Treatment
 from .augmented_average import AugmentedAverager, Stage
 from .conditional import ConditionalMean, Perturbations
 from .estimator import Estimator
-from .request import Variable
+from .settings import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,8 @@ class Augmented(Estimator):
     #: Shifts of the missing responses' predictors, and the rows that take them.
     deltas: tuple[float, ...] = ()
     shifted: Array | None = None
+    #: Whether a missing response's expectation may use the subject's other responses.
+    conditional: bool = True
     # The rest are there once it is fitted.
     fit: Fit | None = None
     population: Rows | None = None
@@ -50,10 +52,6 @@ class Augmented(Estimator):
     @property
     def name(self) -> str:
         return self.missingness.name
-
-    @property
-    def trusts_model(self) -> bool:
-        return not self.missingness.robust and not self.is_sample_value
 
     @property
     def labels(self) -> dict[str, list[float]]:
@@ -74,9 +72,11 @@ class Augmented(Estimator):
         return not self.at and bool(self._seen.all())
 
     def notes(self) -> Iterator[str]:
-        if self.working_law is not None and not self.is_sample_value:
+        if self.is_sample_value:
+            return
+        if self.working_law is not None:
             yield "The model gives no distribution, so this rests on the weights alone."
-        elif not self._has_joint_law and self._partly_observed:
+        elif not self.has_joint_law and self._partly_observed:
             if self.missingness.sequential:
                 yield "The fit has no joint distribution, so this rests on the weights alone."
             elif not self.missingness.robust:
@@ -128,14 +128,14 @@ class Augmented(Estimator):
     @cached_property
     def _partly_observed(self) -> bool:
         assert self.population is not None
-        return not self.population.clusters.is_constant(self._seen).all()
+        return not self.population.groups.is_constant(self._seen).all()
 
     @cached_property
-    def _has_joint_law(self) -> bool:
+    def has_joint_law(self) -> bool:
         fit = self.fit
         assert fit is not None
         if fit.likelihood.independent or self.working_law is not None:
-            return fit.likelihood.is_likelihood
+            return fit.likelihood.is_likelihood and self.working_law is None
         rows, index = fit.rows.resample(np.arange(2))
         given = np.zeros(len(rows), dtype=bool)
         return fit.likelihood.conditional_law(rows, fit.eta[index], fit.aux, given) is not None
@@ -144,7 +144,7 @@ class Augmented(Estimator):
         """Where a step's expectations would be the marginal ones, or cancel, they are not found."""
         assert self.fit is not None and self.population is not None
         clusters, stages = self.population.clusters, []
-        dependent = not self.fit.likelihood.independent and self.working_law is None
+        dependent = self.conditional and not self.fit.likelihood.independent
         following = [*(step.weight for step in steps[1:]), np.zeros(len(self._seen))]
         for step, weight in zip(steps, following):
             used = ~step.known & ((step.weight != weight) | self.missingness.sequential)
@@ -153,7 +153,7 @@ class Augmented(Estimator):
                 dependent
                 and np.any(used & informed)
                 and not self._seen.all()
-                and self._has_joint_law
+                and self.has_joint_law
             )
             mean = ConditionalMean(self._moves, step.known, step.shift) if needed else None
             stages.append(Stage(step, mean))

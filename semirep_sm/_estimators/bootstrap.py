@@ -26,10 +26,10 @@ from .estimand import Estimand
 class ErrorMethod:
     """How the user wants standard errors found."""
 
-    kind: str
-    n_boot: int
-    seed: Any
-    n_jobs: int | None
+    kind: str = "analytic"
+    n_boot: int = 500
+    seed: Any = None
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("inference", self.kind, ("analytic", "bootstrap", "parametric-bootstrap"))
@@ -131,11 +131,6 @@ def bootstrap(
     )
     truth = None
     inference.sampling.resample(np.random.default_rng(0))  # a design may refuse
-    if how.parametric and estimand.population.sampling_units is not None:
-        raise InputError(
-            "The parametric bootstrap draws independent clusters, so it ignores cluster= and "
-            "survey=. Use inference='bootstrap'."
-        )
     if how.parametric:
         truth = fit.basis.matrix(estimand.population).eta(fit.coef), fit.aux
         # A model that cannot simulate should say so once, not in every replicate.

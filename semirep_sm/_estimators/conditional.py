@@ -41,7 +41,7 @@ class Perturbations:
         check_means(fit, self.eta)
         clusters = population.clusters
         self._by_position = clusters.largest <= len(fit.coef)
-        self._position = np.arange(len(population)) - clusters.expand(clusters.starts)
+        self._position = clusters.places
         self._n_eta = min(clusters.largest, len(fit.coef))
         self.count = self._n_eta + len(fit.aux) + 1
 

@@ -23,11 +23,6 @@ class Estimator(ABC):
         return ""
 
     @property
-    def trusts_model(self) -> bool:
-        """Whether a wrong outcome model biases it."""
-        return True
-
-    @property
     def labels(self) -> dict[str, list[float]]:
         """Of its own settings, if it gives an estimate for each of several."""
         return {}

@@ -11,7 +11,7 @@ from .._numeric import Array
 from .._weights.missing import ObservedOnly
 from .augmented import Augmented
 from .estimand import Estimand
-from .request import Settings, Variable
+from .settings import Settings, Variable
 
 
 def observed_values(fit: Fit, estimand: Estimand, settings: Settings) -> Array:

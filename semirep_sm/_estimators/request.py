@@ -1,232 +1,51 @@
-"""The user's ``at`` and ``by``, turned into arrays."""
+"""What the user asked a fit for, as data: it can be amended, run and printed."""
 
-import itertools
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _limits
-from .._design.data.columns import Column, aligned, factorise, get_column
-from .._design.data.text import check_labels
-from .._design.design import Design
-from .._errors import (
-    InputError,
-    InputTypeError,
-    listing,
-    suggest,
-    warn,
-)
-from .._functionals.scenario import Scenario
-from .._numeric import Array, shortest
-from .._rows import Rows
+from .._functionals.builtin import Functional, quoted
+from .bootstrap import ErrorMethod
 
-#: A number with no more distinct values than this is treated as a set of levels.
-FEW_VALUES = 30
+PLUG_IN, IMPUTED, DOUBLY_ROBUST = "summary_functional", "summary_imputed", "summary_doubly_robust"
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
-    """A column of ``at`` or ``by`` as numbers, with categories as their codes."""
+class Request:
+    """A call of one of the ``summary_*`` methods, with its arguments as they were given."""
 
-    column: Array  #: over the population's rows
-    values: Array  #: those that were asked for
-    coded: bool
-    period: float | None = None  #: of a cycle, to which both arrays are reduced
+    method: str
+    functional: Functional
+    how: ErrorMethod = field(default_factory=ErrorMethod)
+    at: Any = None
+    by: Any = None
+    weighting: str = "row"
+    propensity: Any = None
+    dropout: Any = None
+    treatment: Any = None
+    trim: float | None = None
+    delta: Any = None
+    delta_for: Any = None
 
-    @classmethod
-    def read(cls, design: Design, reader: Column, column: pd.Series, values: pd.Series) -> Self:
-        both = [reader.read(part) for part in (column, values)]
-        coded = isinstance(both[0], pd.Categorical)
-        observed, asked = (np.asarray(part.codes if coded else part, float) for part in both)
-        period = None
-        if phase := design.phase(reader.name):
-            observed, asked, period = phase.reduce(observed), phase.reduce(asked), phase.period
-        return cls(design.sort(observed), _as_stored(asked, observed), coded, period)
-
-    @cached_property
-    def exact(self) -> Array:
-        """Whether, for each of the values, the rows that have just that value are enough."""
-        if self.coded:
-            return np.ones(len(self.values), dtype=bool)
-        column = self.column
-        few = all(len(pd.unique(part)) <= FEW_VALUES for part in (column[:1000], column))
-        counts = np.array([np.count_nonzero(column == value) for value in self.values])
-        return counts > (0 if few else len(column) / 10)
-
-
-def _as_stored(asked: Array, observed: Array) -> Array:
-    """A value as it prints finds the one in the data, which may once have been a float32."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        nearest = np.array([observed[np.nanargmin(np.abs(observed - value))] for value in asked])
-    close = np.abs(nearest - asked) <= 1e-6 * np.minimum(np.abs(asked), 10 * np.nanstd(observed))
-    return np.where(close, nearest, asked)
+    def __str__(self) -> str:
+        """The call, as the user would type it. An array stands as ``...``."""
+        parts = [self.functional.call]
+        given: list[tuple[Any, Any]] = [(self, option) for option in fields(self)[3:]]
+        given += [(self.how, option) for option in fields(self.how)]
+        for owner, option in given:
+            value = getattr(owner, option.name)
+            if not (type(value) is type(option.default) and value == option.default):
+                name = "inference" if option.name == "kind" else option.name
+                parts.append(f"{name}={_typed(value, name)}")
+        return f"res.{self.method}({', '.join(parts)})"
 
 
-class Settings:
-    """The grid that ``at`` describes. ``any_column`` allows columns outside the formula.
-
-    ``also`` allows just one.
-    """
-
-    def __init__(self, design: Design, at: Any, any_column: bool, also: str | None = None) -> None:
-        if at is not None and not isinstance(at, Mapping):
-            raise InputTypeError(f"at must be a dict such as {{'month': [3, 6]}}, not {at!r}.")
-        self._design, table = design, design.table
-        self.labels: dict[str, list[Any]] = {}
-        self._values: dict[str, Any] = {}
-        for name, given in (at or {}).items():
-            get_column(table.frame, name, "at names")
-            if name not in [*design.predictors, also] and not any_column:
-                raise InputError(
-                    f"at names {name!r}, which is not a covariate of the model, so setting it "
-                    "would change nothing; by= averages within its levels. "
-                    + suggest(name, design.predictors)
-                )
-            column = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given])
-            if column.empty or column.isna().any():
-                raise InputError(f"at[{name!r}] must give at least one value, and no missing ones.")
-            self.labels[name] = column.tolist()
-            known = name in table.columns
-            self._values[name] = (
-                table.plain(name, table.columns[name].read(column)) if known else column.array
-            )
-        self.size = math.prod(map(len, self.labels.values()))
-        _limits.enforce(
-            self.size, _limits.AT_POINTS, "The size of the at grid", "Use fewer values."
-        )
-
-    @cached_property
-    def coordinates(self) -> dict[str, Variable]:
-        table, found = self._design.table, {}
-        for name, labels in self.labels.items():
-            column = table.original(name, "at names")
-            reader = table.columns.get(name) or Column.learn(name, column)
-            found[name] = Variable.read(self._design, reader, column, pd.Series(labels))
-        return found
-
-    def points(self) -> Iterator[tuple[Any, ...]]:
-        return itertools.product(*self.labels.values())
-
-    def scenarios(self, variable: str | None, stride: int = 1) -> Iterator[Scenario]:
-        """One at a time, since each is as large as the data."""
-        design, n_rows = self._design, len(self._design.population)
-        grid = itertools.product(*(range(len(v)) for v in self._values.values()))
-        for places in itertools.islice(grid, 0, None, stride):
-            chosen = {
-                name: v[[j]].repeat(n_rows) for (name, v), j in zip(self._values.items(), places)
-            }
-            rows = design.changed(chosen)
-            scenario = (
-                Scenario(rows) if variable is None else self._with_slope(rows, chosen, variable)
-            )
-            yield replace(scenario, places=places)
-
-    def _with_slope(self, rows: Rows, chosen: dict[str, Any], variable: str) -> Scenario:
-        design = self._design
-        if variable not in design.predictors:
-            raise InputError(
-                f"fn.slope: {variable!r} is not a covariate. {suggest(variable, design.predictors)}"
-            )
-        contrast = f"Compare values instead: at={{{variable!r}: [a, b]}}, then .contrast()."
-        if design.table.columns[variable].kind in ("category", "bool"):
-            raise InputError(f"fn.slope needs a number, and {variable!r} is not one. {contrast}")
-        values = rows.frame[variable].to_numpy(dtype=float)
-        step = 1e-4 * (design.table.frame[variable].to_numpy(dtype=float).std() or 1.0)
-        try:
-            design.changed({**chosen, variable: values - 100 * step}, spread=False)
-        except InputError:
-            # A term such as log(x) ends just below the data, and bends sharply there.
-            if not values.min() > 1e-4 * step:
-                raise InputError(
-                    f"A term is undefined just below {variable} = {values.min():g}, so it has no "
-                    f"slope there. {contrast}"
-                ) from None
-            step = min(step, values.min() / 100)
-        up, down = (
-            design.changed({**chosen, variable: values + move}, spread=False)
-            for move in (step, -step)
-        )
-        # A step between the rows moves none of them, but shows when they trade values.
-        traded = design.changed(
-            {**chosen, variable: np.roll(values, len(values) // 2 + 1)}, spread=False
-        )
-        inputs = map(_inputs, (up, down, rows, traded, design.population))
-        # A phase starts again at the end of its cycle, and its curve does not jump there.
-        periods = [form.cycle and np.ptp(form.cycle) for form in design.layout.forms]
-        for (high, low, here, other, usual), period in itertools.zip_longest(zip(*inputs), periods):
-            change = np.abs(shortest(high - low, period)).max()
-            if change > 0.2 * np.ptp(usual) > 0 or (change == 0 and np.any(here != other)):
-                raise InputError(
-                    f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
-                )
-        return Scenario(rows, (up, down), step)
-
-
-def _inputs(rows: Rows) -> list[Array]:
-    """Every column that the predictor and the random effects are computed from; Z first."""
-    effects = () if rows.re_exog is None else rows.re_exog
-    return [c for c in (*rows.z, *rows.exog, *rows.by, rows.offset, *effects) if c is not None]
-
-
-class Subgroups:
-    """The subgroups that ``by`` describes: ``codes`` numbers them in each sorted row."""
-
-    def __init__(self, design: Design, by: Any) -> None:
-        self.names: list[Any] = []
-        self.are_columns = True
-        self.labels: list[tuple[Any, ...]] = [()]
-        self.codes: Array | None = None
-        self.variables: dict[Any, Variable] = {}
-        if by is None:
-            return
-        table, data = design.table, design.specification.data
-        several = isinstance(by, list | tuple) and 0 < len(by) < len(data)
-        columns = []
-        for j, part in enumerate(by if several else [by]):
-            if np.ndim(part) == 0:
-                self.names.append(part)
-                columns.append(table.original(part, "by names"))
-            else:
-                name, self.are_columns = getattr(part, "name", None), False
-                self.names.append(name if name and name not in self.names else f"by{j or ''}")
-                columns.append(table.select(aligned(part, data.index, "by")))
-        if not set(self.names).isdisjoint(design.response_only):
-            raise InputError("by cannot be the response: summaries describe it given covariates.")
-        codes, levels = zip(*map(factorise, columns))
-        for name, code, level in zip(self.names, codes, levels):
-            if name not in table.columns:  # the model's own were checked when it was made
-                check_labels(name, level)
-            numeric = level.dtype.kind in "iufM"
-            self.variables[name] = Variable(design.sort(code) * 1.0, np.empty(0), not numeric)
-        known = np.all(np.array(codes) >= 0, axis=0)
-        if not known.any():
-            raise InputError(f"by={listing(self.names)} is missing in every row.")
-        if not known.all():
-            warn(
-                f"by={listing(self.names)} is missing in {np.sum(~known)} rows, which are left out."
-            )
-        shape = [len(level) for level in levels]
-        keys, which = np.unique(
-            np.ravel_multi_index(np.array(codes)[:, known], shape), return_inverse=True
-        )
-        places = np.unravel_index(keys, shape)
-        self.labels = list(zip(*(level[place] for level, place in zip(levels, places))))
-        numbered = np.full(len(known), -1)
-        numbered[known] = which
-        self.codes = design.sort(numbered)
-        self._warn_if_small(design.population, design.sort(numbered))
-
-    def _warn_if_small(self, rows: Rows, codes: Array) -> None:
-        units = rows.independent
-        pairs = np.unique((codes * units.n + rows.clusters.expand(units.codes))[codes >= 0])
-        counts = np.bincount(pairs // units.n)
-        if counts.min() < 5:
-            warn(
-                f"The subgroup {listing(self.labels[int(np.argmin(counts))])} has only "
-                f"{counts.min()} clusters, too few for a sound interval. Merge levels of by=."
-            )
+def _typed(value: Any, argument: str) -> str:
+    if argument == "at":
+        pairs = (f"{name!r}: {_typed(given, '')}" for name, given in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    values = list(value) if pd.api.types.is_list_like(value) else [value]
+    opaque = isinstance(value, np.random.Generator) or np.ndim(values[0]) or np.ndim(values[-1])
+    return "..." if opaque else quoted(values)

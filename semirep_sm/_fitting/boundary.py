@@ -73,7 +73,7 @@ def _adrift(fit: Fit) -> str | None:
     law, weights = fit.likelihood.marginal(rows, fit.eta, fit.aux), rows.row_weights
     resid, weights = (rows.y - law.mean()) / np.sqrt(law.var()), weights / weights.sum()
     gap = weights @ resid
-    error = np.linalg.norm(rows.independent.sum(rows.clusters.sum(weights * (resid - gap))))
+    error = np.linalg.norm(rows.by_unit(weights * (resid - gap)))
     if abs(gap) > max(_ADRIFT, 3 * error):
         return (
             f"The fitted means lie {abs(gap):.2f} SDs {'below' if gap > 0 else 'above'} the "
@@ -89,7 +89,7 @@ def _unsteady_weights(fit: Fit) -> str | None:
     if not (fit.converged and fit.likelihood.orthogonal):
         return None
     layout, rows, count = fit.basis.layout, fit.rows, len(fit.point.aux) - 1
-    columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
+    columns = layout.of_interest
     scaled = rows.scale_exog is not None
     # Other structures have few parameters, each informed by every cluster; and large data are safe.
     at_risk = scaled or (count > 2 and rows.re_exog is None)

@@ -1,5 +1,6 @@
 """A solved model."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -170,6 +171,13 @@ class Fit:
         if not self.options.small_sample:
             return None
         return LeverageCorrection.find(self.problem, self.point, self._coef_bread)
+
+    def for_some_clusters(self) -> "Fit":
+        """The same fit, for averages over a sample of its clusters: those take no leverage."""
+        kept = {"aux": self.aux, "scores": self.scores, "leverage_correction": None}
+        fit = copy.copy(self)
+        vars(fit).update(kept)
+        return fit
 
     @cached_property
     def scores(self) -> ClusterScores:

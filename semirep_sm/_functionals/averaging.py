@@ -289,15 +289,16 @@ class Averager:
             values @ weights,
             self.subgroup.leverage_correction,
         )
-        each = weights[clusters.starts]
-        deviations = (clusters.sum(values) - np.outer(value, clusters.sizes)) * each
+        shares = clusters.sum(weights)
+        deviations = np.array([clusters.inner(row, weights) for row in values])
+        deviations -= np.outer(value, shares)
         if shift is not None and correction is not None:
             # Cluster i's residuals are taken about coefficients that it has moved less. Its
             # F − κ must be too, or the part of its noise that the fit absorbed counts twice.
             chosen, moves = correction.clusters, correction.moves
             deviations -= clusters.sum(shift * weights)
             common = gradient[:, : moves.shape[1]] @ moves.T
-            deviations[:, chosen] += (each * clusters.sizes)[chosen] * common[:, correction.which]
+            deviations[:, chosen] += shares[chosen] * common[:, correction.which]
         deviations *= self._bessel
         return Estimate(value, self._of_everyone(deviations), gradient)
 

@@ -43,6 +43,8 @@ class Functional(ABC):
     of_response = True
     #: Whether it looks at the observed responses itself.
     reads_response = False
+    #: Whether its value for a row depends on the other rows of the group.
+    by_group = False
     #: The variable that it differentiates in.
     variable: str | None = None
     #: The column that holds its threshold in each row.
@@ -66,6 +68,10 @@ class Functional(ABC):
     def is_whole(self, averager: Averager) -> bool:
         """Whether the value can only be a whole number."""
         return False
+
+    def probe(self, values: Array, places: Array) -> "Functional":
+        """What to compare two estimators on, to judge the estimates ``values[places]``."""
+        return self
 
 
 class Mean(Functional):
@@ -103,6 +109,9 @@ class Tail(Functional):
     def estimate(self, averager: Averager) -> Estimate:
         self._check_scale(averager)
         return averager.averages([Moment.beyond(c, self.side) for c in self.thresholds])
+
+    def probe(self, values: Array, places: Array) -> Functional:
+        return Tail(self.thresholds[places], self.side)
 
     def bounds(self, averager: Averager) -> Any:
         return PROBABILITY
@@ -193,6 +202,10 @@ class Quantile(Functional):
 
     def bounds(self, averager: Averager) -> Any:
         return averager.law.support
+
+    def probe(self, values: Array, places: Array) -> Functional:
+        """A quantile is right if the share below it is."""
+        return Tail(values[places], -1)
 
     def estimate(self, averager: Averager) -> Estimate:
         one = self._discrete if averager.law.discrete else self._continuous
@@ -308,7 +321,7 @@ class Expectation(Functional):
 class AnyInCluster(Tail):
     """The chance that at least one response in a cluster lies beyond a threshold."""
 
-    of_response = False
+    of_response, by_group = False, True
 
     def __init__(self, thresholds: Array, side: int) -> None:
         super().__init__(thresholds, side)
@@ -325,6 +338,8 @@ class AnyInCluster(Tail):
             none = [
                 fit.likelihood.all_beyond(rows, eta, aux, c, self.side < 0) for c in self.thresholds
             ]
-            return rows.clusters.expand(1 - np.array(none))
+            # The clusters of a group that the design has split are independent.
+            first = rows.clusters.codes[rows.groups.starts]
+            return rows.groups.expand(1 - np.multiply.reduceat(none, first, axis=1))
 
         return averager.reduce(averager.by_position(chances), by_cluster=True)

@@ -19,14 +19,16 @@ def slope_by_row(moved: Callable[[Any], Array], fit: Fit) -> Array:
 
 
 def slope_by_position(moved: Callable[[Any], Array], fit: Fit, rows: Rows) -> Array:
-    """The derivative of a cluster's summed values in each of its predictors, ``(k, rows)``."""
-    clusters, slope = rows.clusters, np.zeros(1)
-    position = np.arange(len(rows)) - clusters.expand(clusters.starts)
-    for j in range(clusters.largest):
-        here = position == j
+    """The derivative of a group's summed values in each of its predictors, ``(k, rows)``.
+
+    The sum is under the sampling weights, and each derivative is over its own row's weight.
+    """
+    groups, weights, slope = rows.groups, rows.row_weights, np.zeros(1)
+    for j in range(groups.largest):
+        here = groups.places == j
         change = slope_by_row(lambda step, here=here: moved(step * here), fit)  # type: ignore[misc]
-        slope = slope + here * clusters.expand(clusters.sum(change))
-    return slope
+        slope = slope + here * groups.expand(groups.sum(change * weights))
+    return slope / weights
 
 
 def slopes_in_aux(

@@ -7,18 +7,23 @@ from .._fitting.fit import Fit
 from .._numeric import Array
 
 
-def check_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> bool:
-    """Warn, and return True, if more than a share of the rows lie beyond a curve's data."""
+def beyond_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> str | None:
+    """What to say if more than a share of the rows lie beyond a curve's data."""
     for j, z in arguments.items():
         name, knots = fit.basis.layout.smooths[j], fit.basis.knots[j]
         z = fit.basis.grids[j].wrap(z)
         if np.count_nonzero((z < knots[0]) | (z > knots[-1])) > tolerated * len(z):
-            warn(
+            return (
                 f"{name} is evaluated outside the range it was fitted on, {knots[0]:.6g} to "
                 f"{knots[-1]:.6g}. There it continues as a straight line."
             )
-            return True
-    return False
+    return None
+
+
+def check_range(fit: Fit, arguments: dict[int, Array]) -> None:
+    """Warn if any row lies beyond a curve's data."""
+    if message := beyond_range(fit, arguments):
+        warn(message)
 
 
 def check_means(fit: Fit, eta: Array) -> None:

@@ -47,10 +47,16 @@ class Subgroup:
         return replace(correction, clusters=place[place >= 0], which=correction.which[place >= 0])
 
     def weights(self, by_cluster: bool = False) -> Array:
-        clusters, weights = self.rows.clusters, self.rows.cluster_weights
+        """Each row's share of the average.
+
+        Where groups count alike, a group's sampling weight is the mean of its rows'.
+        """
+        rows, weights = self.rows, self.rows.row_weights
         if by_cluster or self.weighting == "cluster":
-            weights = weights / clusters.sizes
-        return clusters.expand(weights / (weights @ clusters.sizes))
+            weights = weights / rows.groups.expand(rows.groups.sizes)
+        elif self.weighting == "trial" and rows.trials is not None:
+            weights = weights * rows.trials
+        return weights / weights.sum()
 
     @cached_property
     def _matrix(self) -> ModelMatrix:

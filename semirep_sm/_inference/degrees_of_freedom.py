@@ -49,6 +49,6 @@ class EffectiveClusters:
         change, score, q = whiten @ change, whiten @ score, len(whiten)
         trace, squares = np.zeros(rows.independent.n), 0.0
         for j, row in enumerate(change):
-            parts = rows.independent.sum(rows.clusters.sum(score * row))
+            parts = rows.by_unit(score * row)
             trace, squares = trace + parts[j], squares + np.sum(parts**2)
         return max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)

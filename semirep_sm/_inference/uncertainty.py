@@ -9,6 +9,7 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError
 from .._numeric import Array
+from .._rows import Pooling
 from .degrees_of_freedom import EffectiveClusters
 from .sampling import SamplingDesign
 
@@ -100,6 +101,11 @@ class Uncertainty:
             return df
         return np.minimum(df, self.effective_clusters.df(self.loadings, self.se**2))
 
-    def design_effect(self, weights: Array) -> Array:
-        """Over the variance for as many clusters drawn at random: ``Σw · Σ(IFᵢ²/wᵢ) / n``."""
-        return self.se**2 / (weights.mean() * (self._influence**2 @ (1 / weights)))
+    def design_effect(self, weights: Array, groups: Array | None) -> Array:
+        """Over the variance for as many groups drawn at random: ``Σw · Σ(IFᵢ²/wᵢ) / n``.
+
+        ``weights`` and ``groups`` are those of each cluster; None makes each a group.
+        """
+        pooling = Pooling(len(weights), groups)
+        weights = pooling.sum(weights) / pooling.sum(np.ones(len(weights)))
+        return self.se**2 / (weights.mean() * (pooling.sum(self._influence) ** 2 @ (1 / weights)))

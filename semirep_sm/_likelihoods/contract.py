@@ -76,6 +76,14 @@ class Contract(ABC):
     #: Whether each cluster has a fixed effect, which the likelihood profiles out of ``eta``.
     absorbs = False
 
+    @property
+    def allows_for_dropout(self) -> bool:
+        """Whether the fit stays consistent when missing a visit depends on earlier responses.
+
+        That takes a likelihood in which a cluster's responses are dependent.
+        """
+        return self.is_likelihood and not self.independent
+
     def prepare(self, population: Rows, n_linear: int) -> Self:
         """A copy whose working scale is fixed from the data, for use on any rows of them."""
         return self
@@ -167,9 +175,9 @@ class Contract(ABC):
         """
         return None
 
-    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
-        """Refuse if the fit fixes a mean and variance but no credible distribution."""
-        return
+    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> str | None:
+        """Refuse a fit with no credible distribution. For a doubtful one, say what is wrong."""
+        return None
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         """For each cluster, pr(every Y > c) if ``above``, else pr(every Y ≤ c)."""

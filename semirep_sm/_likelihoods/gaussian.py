@@ -37,6 +37,11 @@ class Gaussian(Contract):
         self.family = Family("Gaussian")
         self.independent = isinstance(self.structure, Independence)
         self._mixed = not isinstance(structure, Correlation)
+        self._correlated = not isinstance(structure, Independence)
+
+    @property
+    def allows_for_dropout(self) -> bool:
+        return self._correlated
 
     def prepare(self, population: Rows, n_linear: int) -> Self:
         prepared = copy.copy(self)

@@ -157,9 +157,9 @@ class GEE(Contract):
         law.homogeneous &= not self.spread
         return law
 
-    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> None:
+    def check_distribution(self, aux: Array, aux_se: Callable[[], Array]) -> str | None:
         if self.binary or not self.family.fixed_scale or self.family.own_variance is not None:
-            return
+            return None
         name = self.family.name
         richer = "Binomial" if name == "Binomial" else "NegativeBinomial"
         remedy = (
@@ -168,15 +168,13 @@ class GEE(Contract):
         )
         if not self.whole:
             raise InputError(f"The response is not whole, so it has no {name} law. {remedy}")
-        finding = (
-            f"This needs the response's whole distribution, but its dispersion is "
-            f"{np.exp(aux[0]):.2f} where a {name} has 1."
-        )
+        finding = f"dispersion is {np.exp(aux[0]):.2f} where a {name} has 1"
         gap, se = abs(aux[0]), aux_se()[0]
         if gap > max(0.15, 3 * se):
-            raise InputError(f"{finding} {remedy}")
-        if gap > 0.25 or gap > max(0.05, 3 * se):
-            warn(f"{finding} The result may be biased. {remedy}")
+            raise InputError(
+                f"This needs the response's whole distribution, but its {finding}. {remedy}"
+            )
+        return f"The response's {finding}" if gap > 0.25 or gap > max(0.05, 3 * se) else None
 
     def simulate(self, rows: Rows, eta: Array, aux: Array, rng: np.random.Generator) -> Array:
         """A Gaussian copula whose responses have about the working correlation."""

@@ -11,6 +11,8 @@ from .._numeric import Array
 
 #: One row or cluster that stands for more than this many is worth a warning.
 _EXTREME_WEIGHT = 20
+#: So is a chance of being observed that is so low that a sample seldom has one of its kind.
+LOW_CHANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,14 +97,20 @@ class Propensity:
         return "\n".join(lines)
 
     def check_overlap(self) -> None:
+        """Warn if some weights are extreme."""
+        if message := self._poor_overlap():
+            warn(message)
+
+    def _poor_overlap(self) -> str | None:
         lowest = self.probabilities.min()
         if self.kind == "treatment":
             lowest = min(lowest, 1 - self.probabilities.max())
-        if self.largest_weight > _EXTREME_WEIGHT or (lowest < 0.01 and not self.n_trimmed):
+        if self.largest_weight > _EXTREME_WEIGHT or (lowest < LOW_CHANCE and not self.n_trimmed):
             what = "have one of the treatments" if self.kind == "treatment" else "be observed"
-            warn(
+            return (
                 f"Overlap is poor: some {self.unit} are very unlikely to {what} (lowest propensity "
                 f"{lowest:.3f}, largest weight {self.largest_weight:.0f}), so the estimate rests "
                 "on a few of them or on the outcome model, and its interval may be too short. "
                 f"See plot_overlap(); simplify {self.kind}=, or set trim=0.05."
             )
+        return None

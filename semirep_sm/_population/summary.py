@@ -15,7 +15,7 @@ from .._errors import InputError, InputTypeError, check_choice, check_fraction, 
 from .._inference.intervals import critical_values, distance, interval
 from .._inference.uncertainty import Uncertainty
 from .._numeric import Array, jacobian
-from . import plots
+from . import plots, verdicts
 from .algebra import OPERATIONS, UNBOUNDED, combined_bounds, joint_index, mapped_bounds
 from .contrasts import COMPARISONS, choose_level, pair_up
 from .propensity import Propensity
@@ -32,10 +32,12 @@ class Contents:
     fit: str
     clusters: pd.Index
     weights: Array  #: the clusters' sampling weights
+    groups: Array | None = None  #: each cluster's group, if the design has split the groups
     whole: bool = False
     compared: tuple[Any, ...] = ()  #: the levels of the index that come from at and by
     null: float | None = None  #: the value that a contrast is tested against
     notes: tuple[str, ...] = ()
+    checks: tuple[verdicts.Verdict, ...] = ()
     n_failed: int = 0
     reports: tuple[Propensity, ...] = ()
     delta: Any = None  #: the level of the index that holds the shifts, if there is one
@@ -98,7 +100,16 @@ class PopulationSummary:
         c = self._contents
         if c.uncertainty.influence is None:
             raise InputError("A design effect needs influence values. Use inference='analytic'.")
-        return self._series(c.uncertainty.design_effect(c.weights), "design_effect")
+        return self._series(c.uncertainty.design_effect(c.weights, c.groups), "design_effect")
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """A row for each check of the summary's assumptions.
+
+        The ``result`` is "passed", "warned" or "not possible", and ``detail`` says what was found,
+        or why nothing could be. A contrast keeps the checks of the summary that it came from.
+        """
+        return verdicts.tabulate(self._contents.checks)
 
     @property
     def n_failed(self) -> int:
@@ -164,7 +175,13 @@ class PopulationSummary:
         tipping = []
         if c.null is not None and c.delta is not None and c.delta in c.index.names:
             tipping = list(describe(self.conf_int(), c.delta, c.null))
-        return c.title, [errors, *tipping, *c.notes, *map(str, c.reports)]
+        return c.title, [
+            errors,
+            *tipping,
+            *c.notes,
+            *verdicts.footer(c.checks),
+            *map(str, c.reports),
+        ]
 
     def __repr__(self) -> str:
         title, notes = self._text()
@@ -379,6 +396,7 @@ class PopulationSummary:
             title=title,
             null=0.0 if is_difference else None,
             compared=compared,
+            checks=verdicts.worse(c.checks, d.checks),
         )
 
     def __add__(self, other: Any) -> "PopulationSummary":

@@ -39,7 +39,7 @@ def _warn_if_coefficient_hangs(inference: Inference) -> None:
     The intercept is exempt: it is a curve's level, and its error allows for that.
     """
     fit, layout = inference.fit, inference.fit.basis.layout
-    columns = [j for j in range(len(layout.columns)) if j != layout.intercept]
+    columns = layout.of_interest
     if not columns or not fit.options.filled:
         return
     chosen = np.isin(range(len(fit.bandwidths)), fit.options.filled)

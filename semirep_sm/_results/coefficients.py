@@ -29,7 +29,7 @@ class Coefficients(LikelihoodModelResults):
         self.cov_type = fit.options.cov_type
         self.use_t = fit.options.small_sample
         self.nobs = len(fit.rows)
-        self.n_groups = fit.rows.clusters.n
+        self.n_groups = fit.rows.groups.n
         self.df_resid_inference = inference.fitted_sampling.df
 
     def _series(self, values: Array) -> pd.Series:
@@ -164,10 +164,11 @@ class Coefficients(LikelihoodModelResults):
             matrix, constants = matrix[stated], constants[stated]
         rank = np.linalg.matrix_rank(matrix)
         if self.cov_type == "robust" and rank > self.df_resid_inference:
+            other = ", or use cov_type='model'" * self._design.is_simple_sample
             raise InputError(
                 f"A robust test of {len(matrix)} constraints needs more than "
                 f"{self._inference.fitted_sampling.describe()}. "
-                "Test fewer at once, or use cov_type='model'."
+                f"Test fewer at once{other}."
             )
         plain, gradient = self._plain, matrix @ self._fit.basis.to_params
         own_cov = args or kwargs.get("invcov") is not None or kwargs.get("cov_p") is not None

@@ -1,6 +1,7 @@
 """What ``summary()`` says above and below its tables."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def facts(results: "SemiparametricResults") -> dict[str, str]:
     design, fit = results._design, results._fit
-    sizes, likelihood, options = fit.rows.clusters.sizes, fit.likelihood, fit.options
+    sizes, likelihood, options = fit.rows.groups.sizes, fit.likelihood, fit.options
     clusters = {
         "Clusters fitted": str(results.n_groups),
         "Cluster size": f"{sizes.min()} to {sizes.max()}",
@@ -60,9 +61,16 @@ def notes(results: "SemiparametricResults") -> list[str]:
     return found + fit.likelihood.notes(fit.aux)
 
 
-def lone_notes(design: Design, inference: Inference) -> Iterator[str]:
+def lone_notes(
+    design: Design, inference: Inference, only_of_interest: bool = False
+) -> Iterator[str]:
+    """Of the terms that rest on one unit; ``only_of_interest`` passes over nuisance dummies."""
     lone = inference.lone_units
-    if lone is not None and lone.terms:
+    if lone is None:
+        return
+    if only_of_interest and (nuisance := design.layout.nuisance):
+        lone = replace(lone, terms=[t for t in lone.terms if t not in (*nuisance, "Intercept")])
+    if lone.terms:
         own = design.grouped and not design.units
         unit = "cluster" if design.grouped or design.units else "row"
         yield lone.describe(unit, design.table.roles["groups"] if own else None)

@@ -55,7 +55,7 @@ def _quantiles(ax: Any, design: Design, inference: Inference) -> None:
 def _influence(ax: Any, design: Design, inference: Inference) -> None:
     distance, labels = (
         diagnostics.cooks_distance(inference),
-        design.group_labels[design.observed_clusters],
+        design.blocks.labels[design.observed_clusters],
     )
     largest = np.argsort(distance)[::-1][:MOST_POINTS]
     ax.vlines(largest, 0, distance[largest], lw=0.8)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.data.columns import as_frame
-from .._errors import InputError, check_choice, check_fraction, checked_call
+from .._errors import InputError, check_choice, check_fraction, checked_call, warn
 from .._estimators.bootstrap import seed_sequence
 from .._functionals.domain import check_range
 from .._inference.bands import Bands
@@ -305,7 +305,8 @@ class SemiparametricResults(Summarising, Coefficients):
         seed : int or numpy.random.Generator, optional
         """
         fit, rng = self._fit, np.random.default_rng(seed_sequence(seed))
-        fit.likelihood.check_distribution(fit.aux, self._inference.aux_se)
+        if doubt := fit.likelihood.check_distribution(fit.aux, self._inference.aux_se):
+            warn(f"{doubt}, so the simulated responses vary otherwise. srm.glmm may fit better.")
         return self._by_row(fit.likelihood.simulate(fit.rows, fit.eta, fit.aux, rng))
 
     @checked_call

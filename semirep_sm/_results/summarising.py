@@ -1,14 +1,14 @@
 """The part of a results object that answers questions about the population."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+from .._checks.evidence import Evidence
 from .._design.design import Design
-from .._errors import InputError, InputTypeError, checked_call
-from .._estimators import arguments
+from .._errors import InputTypeError, checked_call
 from .._estimators.bootstrap import ErrorMethod
-from .._estimators.estimator import Estimator, PlugIn
-from .._estimators.request import Settings
+from .._estimators.request import DOUBLY_ROBUST, IMPUTED, PLUG_IN, Request
 from .._functionals.builtin import Expectation, Functional
 from .._functionals.user.functional import UserFunctional
 from .._functionals.user.view import Labels
@@ -29,37 +29,18 @@ def _read(given: Any, argument: str, wrap: Callable[[Any], Functional]) -> Funct
     return wrap(given)
 
 
-def _of_response(given: Any) -> Functional:
-    functional = _read(given, "G", Expectation)
-    if not functional.of_response:
-        raise InputError(
-            f"{functional.name} is not a function of one response. Use summary_functional."
-        )
-    return functional
-
-
 class Summarising:
     _design: Design
     _state: FitState
+    _inference: Any
     undersmoothed: Any
 
-    def _settings(self, at: Any, functional: Functional) -> Settings:
-        reads_data = (
-            isinstance(functional, UserFunctional) or self._state.fit.likelihood.family is None
-        )
-        return Settings(self._design, at, reads_data, functional.column)
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._design, self._inference)
 
-    def _summarise(
-        self,
-        functional: Functional,
-        estimator: Estimator,
-        how: ErrorMethod,
-        settings: Settings,
-        by: Any,
-        weighting: str,
-    ) -> PopulationSummary:
-        fit = self._design, self.undersmoothed._inference, self._state.identity
-        return summarise(*fit, functional, estimator, how, settings, by, weighting)
+    def _summarise(self, request: Request) -> PopulationSummary:
+        return summarise(self.undersmoothed._evidence, self._state.identity, request)
 
     @checked_call
     def summary_functional(
@@ -89,8 +70,9 @@ class Summarising:
             Covariates to set for everyone. Lists make a grid.
         by : str, list of str or array, optional
             Average within these subgroups.
-        weighting : {"row", "cluster"}
-            Count each row once, or each cluster. A cluster-level ``F`` counts clusters.
+        weighting : {"row", "cluster", "trial"}
+            Count each row once, or each of the ``groups``, or each trial of a ``cbind()``
+            response. A cluster-level ``F`` counts clusters.
         inference : {"analytic", "bootstrap", "parametric-bootstrap"}
             Standard errors from Theorem 2.1, or from resampling as in Remark 2.2.
         n_boot, seed, n_jobs
@@ -108,8 +90,7 @@ class Summarising:
             F, "F", lambda function: UserFunctional(function, Labels.of(self._design))
         )
         how = ErrorMethod(inference, n_boot, seed, n_jobs)
-        settings = self._settings(at, functional)
-        return self._summarise(functional, PlugIn(), how, settings, by, weighting)
+        return self._summarise(Request(PLUG_IN, functional, how, at, by, weighting))
 
     @checked_call
     def summary_imputed(
@@ -154,10 +135,9 @@ class Summarising:
         --------
         >>> res.summary_imputed(fn.mean(), by="arm", delta=[0, 1, 2], delta_for=data.arm == "drug")
         """
-        functional, how = _of_response(G), ErrorMethod(inference, n_boot, seed, n_jobs)
-        settings = self._settings(at, functional)
-        estimator = arguments.imputed(self._design, settings, delta, delta_for)
-        return self._summarise(functional, estimator, how, settings, by, weighting)
+        functional, how = _read(G, "G", Expectation), ErrorMethod(inference, n_boot, seed, n_jobs)
+        shifts = {"delta": delta, "delta_for": delta_for}
+        return self._summarise(Request(IMPUTED, functional, how, at, by, weighting, **shifts))
 
     @checked_call
     def summary_doubly_robust(
@@ -218,9 +198,7 @@ class Summarising:
         >>> res.summary_doubly_robust(fn.cdf(10), at={"month": [3, 6]})
         >>> res.summary_doubly_robust(fn.mean(), dropout="C(visit) + lag(y)", by="visit")
         """
-        functional, how = _of_response(G), ErrorMethod(inference, n_boot, seed, n_jobs)
-        settings = self._settings(at, functional)
-        estimator = arguments.doubly_robust(
-            self._design, settings, propensity, dropout, treatment, trim, delta, delta_for
-        )
-        return self._summarise(functional, estimator, how, settings, by, weighting)
+        functional, how = _read(G, "G", Expectation), ErrorMethod(inference, n_boot, seed, n_jobs)
+        corrections = propensity, dropout, treatment, trim, delta, delta_for
+        request = Request(DOUBLY_ROBUST, functional, how, at, by, weighting, *corrections)
+        return self._summarise(request)

@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import InputError, InputTypeError
 from .._version import __version__
 
-FORMAT, VERSION = "semirep_sm.fit", 2
+FORMAT, VERSION = "semirep_sm.fit", 3
 
 
 def _path(path: Any) -> Path:

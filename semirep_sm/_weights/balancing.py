@@ -39,7 +39,7 @@ def nearness(targets: list[Target], usable: Array, rows: Rows) -> tuple[Array, l
             "model there. Ask for fewer at once, or use summary_functional, which trusts the model."
         )
     local, weights, distances = [t for t in targets if not t.exact], usable * 1.0, []
-    count = np.count_nonzero(rows.clusters.sum(usable))
+    count = np.count_nonzero(rows.groups.sum(usable))
     for target in local:
         distance = shortest(target.column - target.value, target.period)
         values = distance[usable]
@@ -58,7 +58,7 @@ def nearness(targets: list[Target], usable: Array, rows: Rows) -> tuple[Array, l
 
 def covariates(rows: Rows, near: Array) -> Array:
     """The formula's columns that vary, with a broken line for each curve: ``(columns, rows)``."""
-    count = np.count_nonzero(rows.clusters.sum(near))
+    count = np.count_nonzero(rows.groups.sum(near))
     levels, columns = np.linspace(0, 1, 2 + int(count ** (1 / 3) / 1.5)), [*rows.exog]
     for z, by in zip(rows.z, rows.by):
         inside = z[near if by is None else near & (by != 0)]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._design.subjects import still_in, subjects
 from .._errors import InputError
 from .._inference.sampling import SamplingDesign
 from .._numeric import Array
@@ -28,7 +27,12 @@ class Dropout(Missingness):
     """
 
     sequential = True
-    model: LogisticModel | None  #: None if nobody leaves
+    #: Over the visits that lead to the population's rows; None if nobody leaves.
+    model: LogisticModel | None
+    #: For each row of the population, those visits since the subject's last such row. A subset of
+    #: the visits gives it several, and otherwise it has only its own.
+    leading: Clusters
+    present: Array  #: R in each row
     visits: Array  #: each row's place among the labels
     labels: list[object]
     trim: float = 0.0
@@ -38,22 +42,37 @@ class Dropout(Missingness):
     series: Clusters | None = None
 
     def take(self, index: Array) -> Self:
+        leading, visits = self.leading.take(index)
         return replace(
-            self, model=self.model and self.model.take(index), visits=self.visits[index], fit=None
+            self,
+            model=self.model and self.model.take(visits),
+            leading=leading,
+            present=self.present[index],
+            visits=self.visits[index],
+            fit=None,
         )
 
     @cached_property
     def _staying(self) -> Array:
         """The probability of staying for each visit; 1 where the subject is not at risk."""
         if self.model is None or self.fit is None:
-            return np.ones(len(self.visits))
+            return np.ones(self.leading.n_rows)
         return np.where(np.isnan(self.model.event), 1, special.expit(self.fit.eta))
 
     @cached_property
     def _chance(self) -> Array:
         """π."""
         assert self.series is not None
-        return np.exp(_running_sum(self.series, np.log(np.maximum(self._staying, 1e-300))))
+        logs = self.leading.sum(np.log(np.maximum(self._staying, 1e-300)))
+        return np.exp(_running_sum(self.series, logs))
+
+    @property
+    def least_unaided_chance(self) -> float:
+        """Of staying through a run of visits outside the subset, at any one visit's rate.
+
+        The outcome model does not describe those visits, so there the weights have no help.
+        """
+        return float(np.min(self._staying ** self.leading.expand(self.leading.sizes - 1)))
 
     @cached_property
     def _sources(self) -> list[Array]:
@@ -63,9 +82,10 @@ class Dropout(Missingness):
         return [np.minimum(first + k, rows) for k in range(self.series.largest)]
 
     def fitted(self, population: Rows, sampling: SamplingDesign | None) -> Self:
-        series, seen = subjects(population), ~np.isnan(population.y)
-        present = still_in(series, seen)
-        model, fit = self.model.fitted(population) if self.model else (None, None)
+        series, seen, present = population.subjects, ~np.isnan(population.y), self.present
+        model, fit = None, None
+        if self.model is not None:
+            model, fit = self.model.fitted(population.repeat(self.leading.sizes))
         done = replace(self, model=model, fit=fit, series=series)
         if done._staying.min() < CERTAIN:
             raise InputError(
@@ -73,7 +93,7 @@ class Dropout(Missingness):
                 "can stand for them. Simplify dropout=, or use summary_imputed."
             )
         weight = present / np.maximum(done._chance, max(self.trim, 1e-300))
-        visit = np.arange(len(seen)) - series.expand(series.starts)
+        visit = series.places
         steps = [
             Step(weight[source], seen & (visit <= k)) for k, source in enumerate(done._sources)
         ]
@@ -85,8 +105,8 @@ class Dropout(Missingness):
     ) -> Propensity | None:
         if self.model is None or self.fit is None:
             return None
-        rows = ~np.isnan(self.model.event)
-        counts = pd.Series(np.bincount(self.visits, present).astype(int), self.labels)
+        rows = self.leading.sum(~np.isnan(self.model.event)) > 0
+        counts = pd.Series(np.bincount(self.visits, present, len(self.labels)), self.labels, int)
         return Propensity._of(
             self.fit.table(sampling),
             self._chance[rows],
@@ -99,6 +119,11 @@ class Dropout(Missingness):
             _n_returned=int(np.sum(present & ~seen)),
         )
 
+    def covariates(self) -> Array | None:
+        if self.fit is None or self.model is None:
+            return None
+        return np.vstack([self.model.exog, *self.model.z, self.fit.chance])
+
     def influence(self, terms: list[Array]) -> Array | float:
         """The log of ``1/πₖ`` falls by ``1 − p`` with the log odds of each visit up to k."""
         if self.fit is None or self.series is None:
@@ -107,7 +132,7 @@ class Dropout(Missingness):
         totals = sum(np.bincount(source, term, size) for source, term in zip(self._sources, terms))
         totals = totals * (self._chance >= self.trim)
         later = self.series.expand(self.series.sum(totals)) - _running_sum(self.series, totals)
-        return self.fit.influence(-(later + totals) * (1 - self._staying))
+        return self.fit.influence(-self.leading.expand(later + totals) * (1 - self._staying))
 
 
 def _running_sum(series: Clusters, values: Array) -> Array:

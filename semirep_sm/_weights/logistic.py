@@ -72,6 +72,8 @@ class LogisticModel:
     aliasing: str | None = ""
     #: Once chosen they are kept, as a bootstrap keeps the outcome model's.
     bandwidths: tuple[float, ...] = ()
+    #: Whether the event befalls a whole group, so that each group counts once.
+    by_group: bool = False
 
     @classmethod
     def build(cls, terms: EventTerms, argument: str, event: Array) -> Self:
@@ -101,6 +103,10 @@ class LogisticModel:
 
     def fit(self, population: Rows) -> LogisticFit:
         at_risk = ~np.isnan(self.event)
+        if self.by_group and population.group_codes is not None:
+            # Each row of a split group is a cluster, and takes its share of the group's weight.
+            sizes = population.groups.expand(population.groups.sizes)
+            population = replace(population, weights=population.cluster_weights / sizes)
         columns = self._independent_columns(at_risk, refuse=self.aliasing is not None)
         linear = _Linear(self, population, columns)
         if not self.z:

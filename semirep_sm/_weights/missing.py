@@ -51,6 +51,10 @@ class Missingness(ABC):
     def fitted(self, population: Rows, sampling: SamplingDesign | None) -> Self:
         """Without ``sampling``, as in a bootstrap replicate, there is no report."""
 
+    def covariates(self) -> Array | None:
+        """What being observed is taken to depend on, ``(columns, rows of its model)``."""
+        return None
+
     def influence(self, terms: list[Array]) -> Array | float:
         """Of each cluster through the fitted weights, on the total of each step's terms."""
         return 0.0
@@ -113,14 +117,15 @@ class InverseProbability(Missingness):
             )
         report = None
         if sampling is not None:
-            units = population.clusters.starts if self.whole_clusters else slice(None)
+            groups, weights = population.groups, population.row_weights
+            units = groups.starts if self.whole_clusters else slice(None)
             report = Propensity._of(
                 fit.table(sampling)
                 if fit
                 else pd.DataFrame(columns=["coef", "se", "pvalue"], dtype=float),
                 chance[units],
                 seen[units],
-                population.row_weights[units],
+                groups.mean(weights) if self.whole_clusters else weights,
                 self.trim,
                 unit="clusters" if self.whole_clusters else "rows",
             )
@@ -128,7 +133,6 @@ class InverseProbability(Missingness):
         return replace(self, model=model, fit=fit, steps=steps, report=report)
 
     def covariates(self) -> Array | None:
-        """What being observed is taken to depend on, ``(columns, rows)``."""
         if self.fit is None or self.model is None:
             return None if self.known is None else self.known[None]
         return np.vstack([self.model.exog, *self.model.z, self.fit.chance])

@@ -121,8 +121,10 @@ def test_both_mend_the_bias_of_drop_out():
 
 def test_only_the_estimators_that_drop_out_biases_are_warned_of():
     data = trial(3, 1000, leaving=1)
-    for rows in (data, data.dropna()):
-        res = srm.gls("y ~ x + s(z) + arm * visit", rows, groups="id", time="visit").fit()
+    formula, roles = "y ~ x + s(z) + arm * visit", {"groups": "id", "time": "visit"}
+    srm.gls(formula, data, **roles).fit().summary_functional(fn.cdf(1), by="visit")
+    res = srm.gls(formula, data.dropna(), **roles).fit()
+    with pytest.warns(srm.SemirepWarning, match="complete_visits"):
         res.summary_functional(fn.cdf(1), by="visit")
     with pytest.warns(srm.SemirepWarning, match="complete_visits"):
         assert "No response is missing" not in str(res.summary_imputed(fn.mean()))

@@ -60,6 +60,7 @@ def test_whole_clusters_get_one_propensity_each(data):
     assert "53 of 80 clusters" in str(summary)
 
 
+@pytest.mark.filterwarnings("ignore:propensity= has no effect")
 def test_with_nothing_missing_both_are_the_sample_value(data):
     res, y = fit(data), data["y"]
     for F, expected in [

@@ -136,8 +136,8 @@ def test_an_infinite_variance_of_random_effects():
 @pytest.mark.parametrize("options", [{}, {"cov_struct": "exchangeable"}, {"family": "poisson"}])
 def test_dummies_for_the_cluster_get_the_errors_of_a_glm(options):
     data = panel(25, 6).eval("y = exp(0.3 * (u + e))")
-    with pytest.warns(srm.SemirepWarning, match=r"single cluster.*'y ~ x \| id'"):
-        res = srm.gee("y ~ C(id) + C(t)", data, groups="id", **options).fit()
+    res = srm.gee("y ~ C(id) + C(t)", data, groups="id", **options).fit()
+    assert "'y ~ x | id'" in " ".join(str(res.summary()).split())
     family = sm.families.Poisson() if "family" in options else None
     expected = smf.glm("y ~ C(id) + C(t)", data, family=family).fit(scale="X2")
     dummies = res.bse.index.str.contains("id")
@@ -155,6 +155,7 @@ def test_only_what_rests_on_one_cluster_changes():
     assert_allclose(res.bse.iloc[:2], without.bse, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*visits have no row")
 def test_a_singular_unstructured_correlation_is_shrunk(tmp_path):
     data = panel(24, 4).eval("y = x + e").query("t < 2 or id < 3")
     model = srm.gls("y ~ x", data, groups="id", cov_struct="unstructured", time="t")

@@ -30,6 +30,7 @@ def test_survival_is_the_papers_formula(hemoglobin, hemoglobin_fit):
         assert_allclose(found, stats.norm.cdf((eta - c) / np.sqrt(res.scale)).mean())
 
 
+@pytest.mark.filterwarnings("ignore:The model's estimate is too far")
 def test_subgroups_and_cluster_weighting(data, gaussian):
     mean = gaussian.predict()
     by = ["arm", "side"]
@@ -54,6 +55,7 @@ def test_rows_with_no_response_stay_in_the_population(data):
 
 
 @pytest.mark.filterwarnings("ignore:The fitted distribution", "ignore:The data say little")
+@pytest.mark.filterwarnings("ignore:The model's estimate is too far")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_summary_matches_draws_from_the_fit(data, name):
     res = build(name, data[data["id"] < 35]).fit(bandwidth=0.2)

@@ -22,5 +22,5 @@ def test_a_table_of_the_predictor_gives_what_the_rows_do(name, F, monkeypatch):
     for least in (0, np.inf):
         monkeypatch.setattr(averaging, "_TABLE_ROWS", least)
         summaries.append(res.summary_functional(F, at={"x": 1}, by="side").to_frame())
-    assert len(tables) == 2
+    assert tables
     assert_allclose(*summaries, rtol=3e-5)

@@ -23,6 +23,7 @@ def estimates(res):
 @pytest.mark.filterwarnings(
     "ignore:Cluster size is informative",
     "ignore:The subgroups of",
+    "ignore:The model's estimate is too far",
     "ignore:The fitted distribution",
 )
 @pytest.mark.parametrize(

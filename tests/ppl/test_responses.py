@@ -197,6 +197,8 @@ def jointly_normal(eta, y, data):
     numpyro.sample("y", dist.MultivariateNormal(eta, cov), obs=y)
 
 
+# Who leaves depends on the first response, so weights from the last one are wrong.
+@pytest.mark.filterwarnings("ignore:The model's estimate is too far")
 @pytest.mark.parametrize("likelihood", [NORMAL, jointly_normal])
 def test_imputation_conditions_on_the_cluster_as_gls_does(likelihood):
     data, rng = clusters()

@@ -18,7 +18,7 @@ from semirep_sm import functionals as fn
 from semirep_sm._storage.archive import VERSION
 
 from ..simulated import build
-from . import version2
+from . import version2, version3
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:.*visits have no row")
@@ -173,8 +173,11 @@ def test_version_1_files_open(name):
 
 
 @pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
-@pytest.mark.parametrize("name", version2.FITS)
-def test_version_2_files_open(name):
-    expected = json.loads((FIXTURES / "version2.json").read_text())[name]
-    found = version2.numbers(srm.load(FIXTURES / f"version2_{name}.srm"))
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, name) for name in version2.FITS] + [(3, name) for name in version3.FITS],
+)
+def test_later_files_open(version, name):
+    expected = json.loads((FIXTURES / f"version{version}.json").read_text())[name]
+    found = version2.numbers(srm.load(FIXTURES / f"version{version}_{name}.srm"))
     assert_allclose(found, expected, rtol=1e-4, atol=1e-6)

@@ -33,18 +33,19 @@ def numbers(res):
     return np.concatenate([*parts, res.predict().iloc[::20], mean.estimate, mean.se])
 
 
-def write():
-    data = clustered(np.random.default_rng(2), 60)
-    data = data.assign(psu=data["id"] % 3, stratum=data["id"] // 6, inside=data["w"] < 0.9)
-    data.loc[data.index % 9 == 0, ["y", "event", "count"]] = np.nan
-    with (FIXTURES / "version2.json").open("x") as file, warnings.catch_warnings(action="ignore"):
+def write_fixtures(version, fits, data):
+    path = FIXTURES / f"version{version}.json"
+    with path.open("x") as file, warnings.catch_warnings(action="ignore"):
         found = {}
-        for name, (constructor, formula, options) in FITS.items():
+        for name, (constructor, formula, options) in fits.items():
             res = constructor(formula, data, **options).fit()
-            res.save(FIXTURES / f"version2_{name}.srm")
+            res.save(FIXTURES / f"version{version}_{name}.srm")
             found[name] = numbers(res).tolist()
         json.dump(found, file)
 
 
 if __name__ == "__main__":
-    write()
+    data = clustered(np.random.default_rng(2), 60)
+    data = data.assign(psu=data["id"] % 3, stratum=data["id"] // 6, inside=data["w"] < 0.9)
+    data.loc[data.index % 9 == 0, ["y", "event", "count"]] = np.nan
+    write_fixtures(2, FITS, data)

@@ -15,7 +15,7 @@ from ..formula.namespace import Namespace
 from ..formula.syntax import Name
 from ..specification import Specification
 from . import text
-from .columns import Column, factorise, get_column, native_kind
+from .columns import Column, as_levels, factorise, get_column, native_kind
 from .foreign import EXACT
 from .timeline import Timeline
 
@@ -36,9 +36,14 @@ class Table:
         terms: list[Name],
         outside: Array | None = None,
     ) -> None:
-        """``outside`` marks the rows that ``subset`` leaves out."""
-        self._data, self.roles = data, roles = spec.data, spec.roles
-        scope = Namespace(spec.engine, data, spec.context, spec.rules)
+        """``outside`` marks the rows that ``subset`` leaves out.
+
+        Of those only the groups and times are read, which place a row in a subject's history.
+        """
+        self._data, self.roles = spec.data, spec.roles
+        inside: Any = slice(None) if outside is None else np.flatnonzero(~outside)
+        data, roles = spec.data.iloc[inside], spec.roles
+        scope = Namespace(spec.engine, spec.data, spec.context, spec.rules)
         self._fallible = fallible(terms, scope) if spec.rules > 1 else []
         numeric = [roles[role] for role in roles if role not in (*_LABEL_ROLES, "time")]
         covariates = terms + [Name(name, False, False, False) for name in numeric]
@@ -48,41 +53,54 @@ class Table:
         #: The covariates that a row cannot do without.
         self._needed = {n.text for n in covariates if spec.rules == 1 or not n.keeps_missing}
         given = {name: get_column(data, name, "The formula uses") for name in uses}
-        self.columns = {name: _learn(name, given[name], uses[name], scope) for name in uses}
+        self.columns = {name: _learn(spec, name, inside, uses[name], scope) for name in uses}
         values = {name: self.columns[name].read(given[name]) for name in uses}
-        labels = {role: factorise(data[roles[role]]) for role in _LABEL_ROLES if role in roles}
-        for role, (_, found) in labels.items():
-            text.check_labels(roles[role], found)
 
+        self._read_histories(spec)
+        unplaced = {roles[role]: codes < 0 for role, (codes, _) in self.all_labels.items()}
+        if self.all_times is not None:
+            unplaced[roles["time"]] = np.isnan(self.all_times)
         gaps = {name: pd.isna(column) for name, column in values.items()}
-        gaps |= {roles[role]: codes < 0 for role, (codes, _) in labels.items()}
-        needed = [*self._needed, *(roles[role] for role in labels)]
-        #: What the times mean; None without ``time``. `role` gives each row's as a number.
-        self.timeline: Timeline | None = None
-        if "time" in roles:
-            self.timeline, times = Timeline.read(roles["time"], data[roles["time"]], spec.rules)
-            gaps[roles["time"]] = np.isnan(times)
-            needed.append(roles["time"])
-        inside = np.ones(len(data), dtype=bool) if outside is None else ~outside
-        gaps = {name: gap & inside for name, gap in gaps.items() if gap.any()}
-        usable = inside & (values[roles["weights"]] != 0) if "weights" in roles else inside
+        gaps |= {name: gap[inside] for name, gap in unplaced.items()}
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+        needed = [*self._needed, *unplaced]
+        usable = values[roles["weights"]] != 0 if "weights" in roles else np.ones(len(data), bool)
 
         keep = self._keep(usable, gaps, needed, spec.missing)
         self.frame = self._plain_frame(data, given, values, keep)
         if undefined := self._undefined(self.frame, keep, values):
-            keep = self._keep(keep, gaps | undefined, list(undefined), spec.missing)
+            gaps, needed = gaps | undefined, needed + list(undefined)
+            keep = self._keep(keep, gaps, needed, spec.missing)
             self.frame = self._plain_frame(data, given, values, keep)
-        self.n_outside = int(np.sum(~inside))
-        self.n_dropped = int(np.sum(~keep)) - self.n_outside
-        self.kept: Any = slice(None) if keep.all() else np.flatnonzero(keep)
+        self.n_outside, self.n_dropped = len(spec.data) - len(data), int(np.sum(~keep))
+        places = np.arange(len(spec.data))[inside]
+        #: The places in the user's data of the rows of ``frame``, and of those that lack a value.
+        self.kept: Any = slice(None) if len(self.frame) == len(spec.data) else places[keep]
+        self.incomplete: Array = places[usable & ~keep]
+        #: The columns and terms that those rows lack.
+        self.lacking = [name for name in gaps if name in needed and (gaps[name] & usable).any()]
         #: The codes and labels of the groups and subgroups.
-        self.labels = {role: (codes[self.kept], found) for role, (codes, found) in labels.items()}
-        self._times = times[self.kept] if self.timeline else None
+        self.labels = {
+            role: (codes[self.kept], found) for role, (codes, found) in self.all_labels.items()
+        }
         coded = {name.text for name in covariates if name.bare or name.categorical}
         before = dict(self.columns)
         self._drop_unused_levels(coded)
         # New rows may hold the label of a dropped row, unless it would need a coefficient.
         self._readers = before | {name: self.columns[name] for name in coded}
+
+    def _read_histories(self, spec: Specification) -> None:
+        """The groups and times of all the user's rows."""
+        data, roles = spec.data, spec.roles
+        self.all_labels = {r: factorise(data[roles[r]]) for r in _LABEL_ROLES if r in roles}
+        for role, (_, found) in self.all_labels.items():
+            text.check_labels(roles[role], found)
+        #: What the times mean; None without ``time``. `role` gives each row's as a number.
+        self.timeline: Timeline | None = None
+        self.all_times: Array | None = None
+        if "time" in roles:
+            name = roles["time"]
+            self.timeline, self.all_times = Timeline.read(name, data[name], spec.rules)
 
     def _keep(
         self, usable: Array, gaps: dict[str, Array], needed: list[str], missing: str
@@ -179,7 +197,7 @@ class Table:
         if role not in self.roles:
             return None
         if role == "time":
-            return self._times
+            return None if self.all_times is None else self.all_times[self.kept]
         name = self.roles[role]
         try:
             values = frame[name].to_numpy(dtype=float)
@@ -192,7 +210,21 @@ class Table:
         return values
 
 
-def _learn(name: str, column: pd.Series, uses: list[Name], scope: Namespace) -> Column:
+def _learn(
+    spec: Specification, name: str, inside: Any, uses: list[Name], scope: Namespace
+) -> Column:
+    """How to read a column, judged by the rows ``inside`` the subset."""
+    whole = get_column(spec.data, name, "The formula uses")
+    if isinstance(inside, slice) or spec.rules < 3:
+        return _reader(name, whole, uses, scope)
+    learnt = _reader(name, whole.iloc[inside], uses, scope)
+    if learnt.kind != "category":
+        return learnt
+    # New rows may be taken from outside the subset, with the labels that are there.
+    return replace(learnt, levels=as_levels(factorise(whole)[1]))
+
+
+def _reader(name: str, column: pd.Series, uses: list[Name], scope: Namespace) -> Column:
     asked = [use.categorical for use in uses]
     if scope.rules == 1:
         learnt = Column.learn(name, column, any(asked))

@@ -20,6 +20,8 @@ class Timeline:
     ordered: bool
     #: The user's label for each number that occurs; empty if the times are plain numbers.
     labels: pd.Series
+    #: Whether the column is an ordered categorical, which declares its times to be the schedule.
+    declared: bool = False
 
     @classmethod
     def read(cls, name: str, column: pd.Series, rules: int = 2) -> tuple["Timeline", Array]:
@@ -41,7 +43,7 @@ class Timeline:
                 column.dtype.categories.get_indexer(labels) if declared else np.arange(len(labels))
             ).astype(float)
         shown = pd.Series(labels, numbers)
-        timeline = cls(name, ordered, shown[~shown.index.duplicated()])
+        timeline = cls(name, ordered, shown[~shown.index.duplicated()], declared)
         return timeline, np.append(numbers, np.nan)[codes]
 
     def show(self, values: Array) -> pd.Index:

@@ -60,8 +60,7 @@ def complete_visits(data: Any, *, groups: Any, time: str) -> Any:
     frame = frame.reset_index(levels) if levels else frame
 
     cluster = _clusters(frame, keys)
-    column = get_column(frame, time, "time= names")
-    timeline, times = Timeline.read(time, column)
+    timeline, times = Timeline.read(time, get_column(frame, time, "time= names"))
     placed = (cluster >= 0) & ~np.isnan(times)
     if not placed.any():
         raise InputError(f"No row has both {listing(keys)} and {time!r}.")
@@ -69,8 +68,7 @@ def complete_visits(data: Any, *, groups: Any, time: str) -> Any:
     cluster = np.unique(cluster[rows], return_inverse=True)[1]
     schedule, visit = np.unique(times[rows], return_inverse=True)
     _refuse_repeats(frame, rows, cluster * len(schedule) + visit, [*keys, time])
-    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
-        _check_schedule(timeline, schedule, cluster, visit)
+    _check_schedule(timeline, schedule, cluster, visit)
     shape = int(cluster.max()) + 1, len(schedule)
     size = shape[0] * shape[1] * frame.shape[1]
     _limits.enforce(size, _limits.ARRAY_VALUES, "Clusters times visits times columns", _SCHEDULE)
@@ -125,27 +123,45 @@ def _refuse_repeats(frame: pd.DataFrame, rows: Array, cells: Array, names: list[
         )
 
 
-def _check_schedule(timeline: Timeline, schedule: Array, cluster: Array, visit: Array) -> None:
-    """Refuse times that the clusters do not share: a row for each would invent missed visits."""
-    count, most = len(schedule), np.bincount(cluster).max()
-    if most <= count / 2 and count > 2:
-        raise InputError(
-            f"time={timeline.name!r} has {count} distinct values, but no cluster has more than "
-            f"{most} of them, so they are not a common schedule. {_SCHEDULE}"
-        )
+def on_schedule(timeline: Timeline, cluster: Array, visit: Array) -> Array:
+    """Whether all clusters are meant to attend at each distinct time; False for irregular times.
+
+    ``cluster`` and ``visit`` number each row's cluster and time from 0.
+    """
+    count, most = visit.max() + 1, np.bincount(cluster).max()
+    if timeline.declared or (most <= count / 2 and count > 2):
+        return np.full(count, timeline.declared)
     # Drop-out may leave a late visit with few clusters, but then few are seen after it either.
     followed = np.full(count, cluster.max() + 1)
     if timeline.ordered:
         last = np.zeros(cluster.max() + 1, dtype=int)
         np.maximum.at(last, cluster, visit)
         followed = np.cumsum(np.bincount(last, minlength=count)[::-1])[::-1]
-    rare = np.bincount(visit) < _LEAST_ATTENDANCE * followed
-    if rare.any():
+    return np.bincount(visit) >= _LEAST_ATTENDANCE * followed
+
+
+def _check_schedule(timeline: Timeline, times: Array, cluster: Array, visit: Array) -> None:
+    """Refuse times that the clusters do not share: a row for each would invent missed visits."""
+    scheduled = on_schedule(timeline, cluster, visit)
+    if not scheduled.any():
+        raise InputError(
+            f"time={timeline.name!r} has {len(times)} distinct values, but no cluster has more "
+            f"than {np.bincount(cluster).max()} of them, so they are not a common schedule. "
+            f"{_SCHEDULE}"
+        )
+    if not scheduled.all():
         raise InputError(
             f"Few clusters have a row where {timeline.name} is "
-            f"{', '.join(timeline.spell(schedule[rare][:4]))}, so that looks like an unscheduled "
-            f"visit, which the others have not missed. Drop or recode those rows. {_SCHEDULE}"
+            f"{', '.join(timeline.spell(times[~scheduled][:4]))}, so that looks like an "
+            f"unscheduled visit, which the others have not missed. Drop or recode those rows. "
+            f"{_SCHEDULE}"
         )
+
+
+def can_be_carried(values: pd.Series, cluster: Array, visit: Array) -> bool:
+    """Whether `complete_visits` would fill this column in."""
+    codes = _codes(values)
+    return _is_constant(codes, cluster) or _is_constant(codes, visit)
 
 
 def _codes(values: pd.Series) -> Array:

@@ -43,6 +43,7 @@ class UserFunctional(Functional):
             "law" in perturbation.state.seen,
             perturbation.reads_response(),
         )
+        self.by_group = perturbation.output.by_cluster or "groups" in perturbation.state.seen
 
     def bounds(self, averager: Averager) -> Any:
         probability = averager.scenario.shared["probability"]
@@ -66,7 +67,7 @@ class UserFunctional(Functional):
             scenario.shared["found"] = found, perturbation.output.by_cluster, coupled
         found, by_cluster, coupled = scenario.shared["found"]
         if keep is not None:
-            if (coupled or by_cluster) and not scenario.rows.clusters.is_constant(keep).all():
+            if (coupled or by_cluster) and not scenario.rows.groups.is_constant(keep).all():
                 raise InputError("A cluster-level F needs by= to be constant within each cluster.")
             found = found.where(keep)
         return averager.reduce(found, by_cluster)
@@ -97,7 +98,7 @@ def _examine(perturbation: Perturbation, analytic: bool) -> bool:
         )
     coupled = perturbation.output.by_cluster or perturbation.spills(whole_clusters=False)
     _limits.enforce(
-        coupled * perturbation.state.rows.clusters.largest,
+        coupled * perturbation.state.rows.groups.largest,
         10 * _limits.DENSE_CLUSTER,
         "For a cluster-level F the largest cluster's size",
         "Use inference='bootstrap'.",

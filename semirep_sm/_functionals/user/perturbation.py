@@ -100,9 +100,9 @@ class Perturbation:
 
     def agrees_on_part(self) -> bool | None:
         """Whether some clusters get the same values without the rest; None if F then fails."""
-        state, clusters = self.state, self.state.rows.clusters
-        chosen = np.sort(np.argsort(clusters.sum(state.eta))[: (clusters.n + 1) // 2])
-        rows, index = state.rows.resample(chosen)
+        state, groups = self.state, self.state.rows.groups
+        index = groups.expand(np.argsort(np.argsort(groups.sum(state.eta))) < (groups.n + 1) // 2)
+        rows = state.rows.where(index)[0]
         order = np.argsort(rows.position, kind="stable")
         try:
             part = self._values(replace(state, rows=rows, order=order, eta=state.eta[index]))
@@ -113,7 +113,7 @@ class Perturbation:
 
     def spills(self, whole_clusters: bool) -> bool:
         """Whether moving the inputs of some clusters, or some rows, changes the other values."""
-        clusters, rng = self.state.rows.clusters, np.random.default_rng(0)
+        clusters, rng = self.state.rows.groups, np.random.default_rng(0)
         moved = rng.permutation(clusters.n if whole_clusters else clusters.n_rows) % 2 == 0
         moved = clusters.expand(moved) if whole_clusters else moved
         step = 0.01 * self._fit.eta_unit * moved

@@ -169,7 +169,8 @@ class View:
 
     @property
     def groups(self) -> Array:
-        return self._shown(self._state.rows.clusters.codes)
+        self._state.seen.add("groups")
+        return self._shown(self._state.rows.groups.codes)
 
 
 class _Smooths(Mapping[str, Array]):
@@ -200,7 +201,7 @@ class Output:
 
     @classmethod
     def read(cls, returned: Any, state: State) -> "Output":
-        clusters, labels = state.rows.clusters, None
+        clusters, labels = state.rows.groups, None
         if isinstance(returned, pd.DataFrame):
             labels = returned.columns
         grouped = False
@@ -230,7 +231,7 @@ class Output:
 def _in_order(returned: Any, state: State) -> tuple[Any, bool]:
     """Put labelled values in the order of the rows or of the clusters, and say if the latter."""
     given, index, groups = returned.index, state.index, state.labels.groups
-    by_cluster = len(given) == state.rows.clusters.n
+    by_cluster = len(given) == state.rows.groups.n
     if given.equals(index) or not given.is_unique:
         return returned, False
     if by_cluster and given.name == groups.name and not state.has_copies:

@@ -14,7 +14,7 @@ from ..._rows import Clusters, Rows
 def nesting(rows: Rows) -> tuple[Clusters, Clusters]:
     """The rows of each subgroup, and the subgroups of each cluster."""
     if "nesting" not in rows.cache:
-        inner = Clusters.from_runs(rows.clusters.codes, rows.required("subgroups"))
+        inner = rows.subjects
         rows.cache["nesting"] = inner, Clusters.from_runs(rows.clusters.codes[inner.starts])
     return rows.cache["nesting"]
 

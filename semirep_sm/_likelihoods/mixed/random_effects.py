@@ -143,7 +143,7 @@ class RandomEffects(Structure):
         if not self.nested:
             return rows
         if "series" not in rows.cache:
-            rows.cache["series"] = replace(rows, clusters=nesting(rows)[0], weights=None)
+            rows.cache["series"] = rows.regrouped(nesting(rows)[0])
         return rows.cache["series"]
 
     def _columns(self, rows: Rows) -> Array:
