@@ -39,7 +39,7 @@ from ._likelihoods.mixed.choice import check_replication
 from ._likelihoods.user.likelihood import Likelihood
 from ._numeric import Array
 from ._results.bandwidth_checks import check_bandwidths
-from ._results.description import lone_notes
+from ._results.description import lone_notes, unidentified_notes
 from ._results.results import SemiparametricResults
 from ._results.state import FitState
 from ._smoothing.by_name import SMOOTHERS
@@ -242,6 +242,8 @@ class SemiparametricModel:
             check_solution(fit)
         results = SemiparametricResults(self, FitState(fit, searches))
         _warn_if_fragile(results._evidence)
+        for note in unidentified_notes(design, results._inference):
+            warn(note)
         for note in lone_notes(design, results._inference, only_of_interest=True):
             warn(note)
         check_bandwidths(results._inference)

@@ -39,6 +39,7 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
     fit, population, analytic = inference.fit, design.population, request.how.kind == "analytic"
     analysis = Analysis(design, inference, request)
     settings, index, estimator = analysis.settings, _index(analysis), analysis.estimator
+    analysis.require_identified()
     scenarios: Any = settings.scenarios(functional.variable)
     if not analytic:
         size = settings.size * population.exog.size
@@ -86,7 +87,9 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
         notes=(*_notes(analysis), *case.support.notes(bool(settings.labels)), *cut),
         checks=checks,
         n_failed=n_failed,
-        reports=estimator.reports,
+        reports=tuple(
+            r._labelled(design.table.index, design.group_labels) for r in estimator.reports
+        ),
         delta=index.names[n_compared] if estimator.labels else None,
         observed=partial(observed_values, fit, replace(estimand, scenarios=()), settings),
     )
@@ -126,7 +129,7 @@ class _Collected:
         self.value, self.bounds = np.empty(size), np.empty((2, size))
         self.influence = np.empty((size, n_clusters))
         self.roots: list[Array] = []
-        self.loadings: list[Array] = []
+        self.gradients: list[Array] = []
         self.whole, self._by_model, self._filled = False, by_model, 0
 
     def add(self, functional: Functional, averager: Averager, inference: Inference) -> None:
@@ -137,20 +140,21 @@ class _Collected:
         self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
         if averager.derivatives:
             averager.influence(estimate, out=self.influence[here])
-            self.loadings.append(inference.loadings(estimate.gradient))
+            self.gradients.append(estimate.gradient)
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.
             self.roots.append(np.hstack([estimate.own, inference.model_root(estimate.gradient)]))
 
     def uncertainty(self, inference: Inference) -> Uncertainty:
-        known = inference.sampling, inference.population_df
-        if self._by_model:
-            return Uncertainty(*known, "model-based", self.influence, np.concatenate(self.roots))
-        robust = Uncertainty(*known, "robust", self.influence)
-        if inference.effective_clusters is None:
-            return robust
-        loadings = np.vstack(self.loadings)
-        return replace(robust, effective_clusters=inference.effective_clusters, loadings=loadings)
+        return Uncertainty(
+            inference.sampling,
+            inference.population_df,
+            "model-based" if self._by_model else "robust",
+            self.influence,
+            np.concatenate(self.roots) if self._by_model else None,
+            coefficients=inference.coefficient_part,
+            gradient=np.vstack(self.gradients),
+        )
 
 
 def _index(analysis: Analysis) -> pd.Index:

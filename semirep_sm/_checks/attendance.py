@@ -150,7 +150,10 @@ class Attendance:
             return 1.0
         weights, cells = population.row_weights[self.rows], levels * _MOST_PERIODS + self._periods
         inside = self._history.inside[self.visits]
-        cells, root = 2 * cells + inside, np.sqrt(weights)
+        cells = 2 * cells + inside
+        # A period in which everyone stays, or nobody does, says nothing of a slope.
+        weights = weights * (np.bincount(cells, event) * np.bincount(cells, ~event) > 0)[cells]
+        root = np.sqrt(weights)
         totals = np.maximum(np.bincount(cells, weights), 1e-300)
 
         def centred(column: Array) -> Array:

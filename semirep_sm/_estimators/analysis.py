@@ -10,7 +10,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.panel import check_settable
-from .._errors import InputError, check_choice
+from .._errors import InputError, check_choice, listing
 from .._functionals.scenario import Scenario
 from .._functionals.user.functional import UserFunctional
 from .._inference.inference import Inference
@@ -71,6 +71,20 @@ class Analysis:
         codes, count = self.subgroups.codes, len(self.subgroups.labels)
         population, weighting = self.design.population, self.request.weighting
         return Estimand(self.functional, population, scenarios, codes, count, weighting, estimator)
+
+    def require_identified(self) -> None:
+        """Refuse a summary that changes along a ridge of the likelihood."""
+        fit, functional = self.fit, self.functional
+        if not len(fit.unidentified):
+            return
+        estimand = self.estimand(self.settings.scenarios(functional.variable), self.estimator)
+        for averager in estimand.averagers(fit, self.inference, True):
+            if fit.unidentified.moves(functional.estimate(averager).gradient).any():
+                names = sorted(fit.unidentified.names)
+                raise InputError(
+                    f"This summary depends on {listing(names)}, which the data do not identify. "
+                    "Keep to covariates that the data have, or fit a simpler model."
+                )
 
     @property
     def trusts_model(self) -> bool:

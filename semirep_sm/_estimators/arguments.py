@@ -104,8 +104,8 @@ def _dropout(design: Design, formula: Any, trim: float) -> Dropout:
     at_risk[first] = not stayed[first].all()
     model = None
     if not stayed.all():
-        model = LogisticModel.build(terms, "dropout", np.where(at_risk, stayed, np.nan))
-        model = replace(model, aliasing=None)
+        visit = series.places if history.schedule is None else history.time
+        model = _staying_model(terms, np.where(at_risk, stayed, np.nan), visit[leading])
     labels: list[object]
     if history.schedule is None:
         numbers, visits = np.unique(series.places[history.inside], return_inverse=True)
@@ -114,7 +114,25 @@ def _dropout(design: Design, formula: Any, trim: float) -> Dropout:
         times, visits = np.unique(rows.required("time"), return_inverse=True)
         labels = list(history.timeline.show(times))
     runs = Clusters.from_runs(history.host[leading])
-    return Dropout(model, runs, present[history.inside], visits, labels, trim)
+    return Dropout(
+        model, runs, present[history.inside], runs.sum(at_risk) > 0, visits, labels, trim
+    )
+
+
+def _staying_model(terms: EventTerms, event: Array, visit: Array) -> LogisticModel:
+    """A visit at which nobody leaves is left out, if the terms give it a probability of its own.
+
+    That probability is 1, and with it in the model the other coefficients could be infinite.
+    """
+    model, at_risk = LogisticModel.build(terms, "dropout", event), ~np.isnan(event)
+    quiet = np.setdiff1d(visit[at_risk], visit[event == 0])
+    if len(quiet) and len(model.exog):
+        columns, marks = model.exog[:, at_risk].T, (visit[at_risk, None] == quiet) * 1.0
+        left = marks - columns @ np.linalg.lstsq(columns, marks, rcond=None)[0]
+        if len(certain := quiet[np.abs(left).max(0) < 1e-6]):
+            event = np.where(np.isin(visit, certain), np.nan, event)
+            model = LogisticModel.build(terms, "dropout", event)
+    return replace(model, aliasing=None)
 
 
 def _treatment(design: Design, settings: Settings, formula: Any, trim: float) -> Treatment:

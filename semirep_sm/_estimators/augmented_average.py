@@ -1,7 +1,9 @@
 """The average ``Σ w F(at) + Σ a e`` for one subgroup and scenario, with its influence values."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -40,26 +42,34 @@ class AugmentedAverager(Averager):
         self.standardisation, self.uses_model = standardisation, uses_model
         self._model, self._observed, self._stages = model, observed, stages
         self._missingness, self._treatment = missingness, treatment
-        self._here = here = self.subgroup.selection
-        self._step_weights = [stage.step.weight[here] for stage in stages]
-        self._known = [stage.step.known[here] for stage in stages]
-        #: ``e`` is ``Σ cₖQₖ`` less the first weight times ``F``.
-        self._c = -np.diff([*self._step_weights, np.zeros(len(self.rows))], axis=0)
+        self._here = self.subgroup.selection
+
+    def _steps(self) -> Iterator[tuple[Stage, Array, Array, Array]]:
+        """Each stage, with its weights, ``c`` and known rows in the subgroup; one at a time.
+
+        ``e`` is ``Σ cₖQₖ`` less the first weight times ``F``.
+        """
+        here = self._here
+        weights = chain((stage.step.weight[here] for stage in self._stages), [np.zeros(1)])
+        for stage, (weight, following) in zip(self._stages, pairwise(weights)):
+            yield stage, weight, weight - following, stage.step.known[here]
 
     @cached_property
     def response_weights(self) -> Array:
         """What each row's ``g(Y)`` counts for in the estimate."""
-        return self.standardisation.weights * np.sum(self._c * self._known, axis=0)
+        return self.standardisation.weights * sum(c * known for *_, c, known in self._steps())
 
-    def _terms(self, moment: Moment, marginal: Array) -> list[Array]:
+    def _terms(self, moment: Moment, marginal: Array) -> Iterator[Array]:
         """``weightₖ (Qₖ − Qₖ₋₁)`` for each step; they add up to ``e``."""
         y = self._observed.rows.y
         g = moment.on(self._observed.rows).of_response(np.where(np.isnan(y), self.fit.rows.y[0], y))
-        means = [marginal]
-        for stage, known in zip(self._stages, self._known):
-            unknown = marginal if stage.mean is None else stage.mean.values(moment)[self._here]
-            means.append(np.where(known, g, unknown))
-        return list(self._step_weights * np.diff(means, axis=0))
+        before = marginal
+        for stage, weight, _, known in self._steps():
+            mean = np.where(known, g, marginal)
+            if stage.mean is not None and not known.all():
+                mean = np.where(known, g, stage.mean.values(moment)[self._here])
+            yield weight * (mean - before)
+            before = mean
 
     def value(self, moment: Moment) -> float:
         at = own = self._model.values(moment) if self.uses_model else np.zeros(len(self.rows))
@@ -78,8 +88,8 @@ class AugmentedAverager(Averager):
             at = self._model.sensitivity(moment)
             own = at if self._observed is self._model else self._observed.sensitivity(moment)
         a, balance = self.standardisation.weights, self.standardisation.balance
-        ratio, terms = a / self.weights, self._terms(moment, own.value[0])
-        left, fitted = np.sum(terms, axis=0), np.zeros(len(a))
+        ratio, terms = a / self.weights, list(self._terms(moment, own.value[0]))
+        left, fitted = np.asarray(sum(terms)), np.zeros(len(a))
         gradient, shift = self._through_the_fit(moment, at, own, ratio)
         if balance is not None:
             # The regression refits whatever the outcome model has, so the leverage is its own.
@@ -89,9 +99,7 @@ class AugmentedAverager(Averager):
             correction = (ratio - 1) * balance.leverage_shift(left)
             values += correction - self.weights @ correction
         estimate = self.assemble(values, self.weights, gradient, shift)
-        own_influence = estimate.own + self._missingness.influence(
-            [self._full(a * t) for t in terms]
-        )
+        own_influence = estimate.own + self._missingness.influence(self._full(a * t) for t in terms)
         if self._treatment is not None and (level := self.standardisation.level) is not None:
             own_influence += self._treatment.influence(level, self._full(a * left))
         return replace(estimate, own=own_influence)
@@ -100,20 +108,20 @@ class AugmentedAverager(Averager):
         self, moment: Moment, at: Sensitivity, own: Sensitivity, ratio: Array
     ) -> tuple[Array, Array | None]:
         """The gradient in the outcome model, and each row's move under its leverage correction."""
-        unknown = self._c * ~np.array(self._known) * ratio
-        marginal = np.array([stage.mean is None for stage in self._stages])
-        factor = unknown[marginal].sum(0) - ratio * self._step_weights[0]
+        unknown = (c * ~known for stage, _, c, known in self._steps() if stage.mean is None)
+        factor = ratio * (sum(unknown) - self._stages[0].step.weight[self._here])
         parts = [(self._model, at.scaled(1 + factor))]
         if own is not at:
             parts = [(self._model, at), (self._observed, own.scaled(factor))]
         gradient = sum(found.gradient(self.fit, one.matrix, self.weights) for one, found in parts)
         shifts = [one.leverage_shift(found) for one, found in parts]
-        for stage, weight in zip(self._stages, unknown):
-            if stage.mean is not None and weight.any():
-                slopes = stage.mean.slopes(moment)
-                gradient += stage.mean.moves.gradient(slopes * self._full(weight * self.weights))
-                shifts.append(slopes[-1:, self._here] * weight)
-        return np.asarray(gradient), None if shifts[0] is None else np.sum(np.array(shifts), axis=0)
+        shift = None if shifts[0] is None else np.sum(np.array(shifts), axis=0)
+        for stage, _, c, known in self._steps():
+            if stage.mean is not None and (weight := c * ~known * ratio).any():
+                slopes, moved = stage.mean.derivatives(moment, self._full(weight * self.weights))
+                gradient += slopes
+                shift = None if shift is None else shift + moved[self._here] * weight
+        return np.asarray(gradient), shift
 
     def _full(self, values: Array) -> Array:
         """From the subgroup's rows to the population's."""

@@ -86,7 +86,7 @@ def _adrift(fit: Fit) -> str | None:
 
 def _unsteady_weights(fit: Fit) -> str | None:
     """Many parameters of the covariance make its weights noisy, which no standard error counts."""
-    if not (fit.converged and fit.likelihood.orthogonal):
+    if not (fit.converged and fit.likelihood.orthogonal) or fit.cross is not None:
         return None
     layout, rows, count = fit.basis.layout, fit.rows, len(fit.point.aux) - 1
     columns = layout.of_interest

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._likelihoods.contract import AuxTerms, Contract
 from .._likelihoods.information import Information
-from .._numeric import Array, block_diag, inverse, positive_definite
+from .._numeric import Array, block_diag, positive_definite
 from .._rows import Rows
 from .basis import Basis
+from .coupling import cross_information, joint_bread
+from .identification import Unidentified, find_unidentified
 from .leverage import LeverageCorrection
 from .matrix import ModelMatrix
 from .problem import Options, Point, Problem
@@ -154,7 +156,19 @@ class Fit:
         """``Ω``: a total score of ``u`` moves the parameters by ``Ωu``."""
         if self.point.jointly:
             return self.linearised(self.bandwidths)[1]
-        return block_diag(self._coef_bread, inverse(positive_definite(self._aux_terms.information)))
+        information = positive_definite(self._aux_terms.information)
+        return joint_bread(self.problem, self.point, self._coef_bread, information, self.cross)
+
+    @cached_property
+    def cross(self) -> Array | None:
+        """The information between the coefficients and an orthogonal ``aux``, if it counts."""
+        if self.point.jointly:
+            return None
+        return cross_information(self.problem, self.point, self._coef_bread)
+
+    @cached_property
+    def unidentified(self) -> Unidentified:
+        return find_unidentified(self.problem, self.point)
 
     @cached_property
     def hat(self) -> Array:
@@ -196,7 +210,11 @@ class Fit:
             return self.point.information
         terms, scale = self._aux_terms, self.likelihood.scale
         own = terms.information if self.likelihood.is_likelihood else terms.score @ terms.score.T
-        return block_diag(self.point.information * scale(self.aux) / scale(self.point.aux), own)
+        meat = block_diag(self.point.information * scale(self.aux) / scale(self.point.aux), own)
+        if self.cross is not None:
+            size = len(self.coef)
+            meat[:size, size:], meat[size:, :size] = self.cross, self.cross.T
+        return meat
 
     @cached_property
     def aux(self) -> Array:

@@ -34,6 +34,8 @@ class ClusterScores:
     def times(self, loadings: Array) -> Array:
         """``(k, clusters)`` centred products of the scores with ``(parameters, k)`` loadings."""
         p, size = len(self.columns), len(self.columns) + self.curves.shape[1]
+        if not loadings.shape[1]:  # BLAS refuses an empty product
+            return np.zeros((0, self.curves.shape[0]))
         product = (self.curves @ loadings[p:size]).T
         # Added in place, in the layout that the sparse product has; the ones take off the mean.
         dense, total = self._dense

@@ -306,7 +306,12 @@ class Averager:
     def _bessel(self) -> float:
         if self.inference is None or not self.fit.options.small_sample:
             return 1.0
-        return self.inference.sampling.bessel(self.rows.independent.n)
+        # A survey's variance has such a factor already. Responses get one more, as they do from
+        # the leverage correction of a coefficient that is their mean.
+        if self.inference.sampling.has_bessel and not self.uses_responses:
+            return 1.0
+        n_units = self.rows.independent.n
+        return float(np.sqrt(n_units / max(n_units - 1, 1)))
 
     def _of_everyone(self, deviations: Array) -> Array:
         """From the subgroup's clusters to the population's."""

@@ -54,7 +54,7 @@ class Bands:
             return np.zeros(len(z))
         (step, bread), grid = self._reference, fit.basis.grids[j]
         matrix = fit.basis.to_curve(j, grid.knots)
-        variance = standard_errors(matrix, self.inference.coef_cov) ** 2
+        variance = self.inference.covariance.errors(matrix) ** 2
         own, other = (self._model_variances(matrix, b) + 1e-300 for b in (fit.bread, bread))
         dispersion = grid.shares @ (variance / own)
         # The two fits cross here and there by chance, which says nothing of the bias there.
@@ -81,9 +81,9 @@ class Bands:
     @single_threaded()
     def curve(self, j: int, z: Array, alpha: float, simultaneous: bool = True) -> pd.DataFrame:
         """Curve ``j`` at ``z``, with its standard error and bands."""
-        fit, cov, df = self.inference.fit, self.inference.coef_cov, self.inference.df
+        fit, covariance, df = self.inference.fit, self.inference.covariance, self.inference.df
         matrix = fit.basis.to_curve(j, z)
-        estimate, se = matrix @ fit.coef, standard_errors(matrix, cov)
+        estimate, se = matrix @ fit.coef, covariance.errors(matrix)
         half = half_widths(se, self._df(matrix), self._allowance(j, z), alpha)
         columns = {
             "estimate": estimate,
@@ -93,7 +93,9 @@ class Bands:
         }
         if simultaneous:
             along = fit.basis.to_curve(j, fit.basis.knots[j])
-            half *= critical_values(alpha, df, along @ cov @ along.T) / critical_values(alpha, df)
+            half *= critical_values(alpha, df, covariance.of(along).positive()) / critical_values(
+                alpha, df
+            )
             columns |= {
                 "lower_simultaneous": estimate - half,
                 "upper_simultaneous": estimate + half,

@@ -11,6 +11,7 @@ import numpy as np
 from .._fitting.matrix import ModelMatrix
 from .._likelihoods.information import Information
 from .._numeric import Array
+from .sampling import bears, domain_df
 
 #: No estimate rests on fewer clusters than the reciprocal of the largest leverage.
 NOTABLE_LEVERAGE = 0.01
@@ -18,27 +19,32 @@ NOTABLE_LEVERAGE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class EffectiveClusters:
-    """An estimate is given by its ``loadings``: what it gains from each total score."""
+    """An estimate is given by its gradient, which may stop after the coefficients."""
 
     matrix: ModelMatrix
     information: Information
-    meat: Array
+    bread: Array  #: what each parameter gains from each coefficient's total score
+    meat: Array  #: of those scores
+    strata: Array  #: of the independent units
 
-    def df(self, loadings: Array, variance: Array | None = None) -> Array:
-        """For each row of ``loadings``; ``variance`` may include more than the coefficients'."""
-        df = np.array([self.joint_df(row[None]) for row in loadings])
+    def df(self, gradient: Array, variance: Array | None = None) -> Array:
+        """For each row of ``gradient``; ``variance`` may include more than the coefficients'."""
+        df = np.array([self.joint_df(row[None]) for row in gradient])
         if variance is None:
             return df
+        loadings = gradient @ self.bread[: gradient.shape[1]]
         part = np.sum(loadings @ self.meat * loadings, axis=1)
         return df * np.clip(variance / np.maximum(part, 1e-8 * variance + 1e-300), 1, None) ** 2
 
-    def joint_df(self, loadings: Array) -> float:
+    def joint_df(self, gradient: Array) -> float:
         """Of the Wishart distribution nearest to that of the rows' robust covariance.
 
         With a cluster's part in the covariance ``Γ``, standardised to sum to the identity of size
-        q, that is ``q(q + 1) / Σ(tr Γ² + tr² Γ)``; the residuals lose one more.
+        q, that is ``q(q + 1) / Σ(tr Γ² + tr² Γ)``; the residuals lose one more. It is at most the
+        number of units that have a part, less the number of their strata.
         """
         rows = self.matrix.rows
+        loadings = gradient @ self.bread[: gradient.shape[1]]
         change = np.array([self.matrix @ row for row in loadings])
         score = np.array([self.information @ row for row in change]) * rows.row_weights
         values, vectors = np.linalg.eigh(change @ score.T)
@@ -51,4 +57,5 @@ class EffectiveClusters:
         for j, row in enumerate(change):
             parts = rows.by_unit(score * row)
             trace, squares = trace + parts[j], squares + np.sum(parts**2)
-        return max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)
+        df = max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)
+        return min(df, float(domain_df(bears(np.sqrt(np.abs(trace))), self.strata)))

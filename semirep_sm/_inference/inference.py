@@ -7,11 +7,16 @@ import numpy as np
 
 from .._errors import listing, warn
 from .._fitting.fit import Fit
-from .._numeric import Array, jacobian, matrix_root, standard_errors
+from .._numeric import Array, jacobian, matrix_root
 from .._threads import single_threaded
+from .coefficient_part import CoefficientPart
+from .covariance import Covariance
 from .degrees_of_freedom import NOTABLE_LEVERAGE, EffectiveClusters
 from .lone_units import LoneUnits
 from .sampling import SamplingDesign
+
+#: With more coefficients × clusters than this, degrees of freedom are too many to matter.
+_PROJECTED_VALUES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,35 +57,52 @@ class Inference:
 
     @cached_property
     @single_threaded()
-    def cov(self) -> Array:
-        """The sandwich ``Ω · meat · Ωᵀ``, over all the parameters."""
-        cov = self.fit.bread @ self.meat @ self.fit.bread.T
-        cov, size = (cov + cov.T) / 2, len(self.fit.coef)
-        for block in (np.s_[:size, :size], np.s_[size:, size:]):
-            cov[block] = self.sampling.made_positive(cov[block])
-        if self.lone_units is not None:
-            cov[:size, :size] += self.lone_units.covariance(self.fit)
-        return cov
+    def _sandwich(self) -> Covariance:
+        """``Ω · meat · Ωᵀ``, over all the parameters."""
+        ways = self.fitted_sampling.one_way_meats(self.fit.scores) if self.is_robust else ()
+        return Covariance(self.meat, ways).of(self.fit.bread)
+
+    @cached_property
+    def _hidden(self) -> Array | None:
+        """The covariance of the coefficients that rests on lone units."""
+        return None if self.lone_units is None else self.lone_units.covariance(self.fit)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Of all the parameters."""
+        if self._hidden is None:
+            return self._sandwich
+        return self._sandwich.plus(np.pad(self._hidden, (0, len(self.fit.aux))))
 
     @cached_property
     def lone_units(self) -> LoneUnits | None:
         """What rests on one unit, and so is hidden from the sandwich."""
         return LoneUnits.find(self.fit) if self.is_robust else None
 
-    @property
+    @cached_property
     def coef_cov(self) -> Array:
+        """A positive matrix. For a standard error use `covariance`."""
         size = len(self.fit.coef)
-        return self.cov[:size, :size]
+        if not self.covariance.ways:
+            return self.covariance.matrix[:size, :size]
+        return self.covariance.of(np.eye(size)).positive()
+
+    def of_combinations(self, matrix: Array) -> Covariance:
+        """The covariance of combinations of the coefficients of the formula's columns."""
+        fit, layout = self.fit, self.fit.basis.layout
+        covariance = self.covariance.of(matrix @ fit.basis.to_params)
+        if layout.intercept_curve is None or not fit.options.small_sample:
+            return covariance
+        # The intercept is a curve's level, and unlike the others shares its smoothing bias.
+        j = layout.intercept
+        bias = matrix[:, j] * (fit.basis.to_params[j] @ fit.smoothing_bias)
+        return covariance.plus(np.outer(bias, bias))
 
     @cached_property
     def params_cov(self) -> Array:
         """Of the coefficients of the formula's columns."""
-        fit, layout = self.fit, self.fit.basis.layout
-        matrix, j = fit.basis.to_params, layout.intercept
-        cov = matrix @ self.coef_cov @ matrix.T
-        if layout.intercept_curve is not None and fit.options.small_sample:
-            # The intercept is a curve's level, and unlike the others shares its smoothing bias.
-            cov[j, j] += (matrix[j] @ fit.smoothing_bias) ** 2
+        layout = self.fit.basis.layout
+        cov = self.of_combinations(np.eye(len(layout.columns))).positive()
         if (lost := np.flatnonzero(~(np.diag(cov) >= 0))).size:
             cov[lost] = cov[:, lost] = np.nan
             warn(
@@ -92,13 +114,25 @@ class Inference:
 
     def aux_se(self) -> Array:
         """On the working scale."""
-        return np.sqrt(np.maximum(np.diag(self.cov)[len(self.fit.coef) :], 0))
+        return self.covariance.errors()[len(self.fit.coef) :]
 
     def reported_se(self) -> Array:
         """Of the other parameters as users know them, by the delta method."""
         fit, size = self.fit, len(self.fit.coef)
         slope = jacobian(lambda aux: list(fit.likelihood.report(aux).values()), fit.aux)
-        return standard_errors(slope, self.cov[size:, size:])
+        errors = self.covariance.errors(np.pad(slope, [(0, 0), (size, 0)]))
+        return np.where(np.isnan(list(self.reported.values())), np.nan, errors)
+
+    @cached_property
+    def reported(self) -> dict[str, float]:
+        """The other parameters as users know them; NaN for those that the data do not identify."""
+        values, lost = self.fit.likelihood.report(self.fit.aux), self.fit.unidentified.names
+        return {name: np.nan if name in lost else value for name, value in values.items()}
+
+    @cached_property
+    def unidentified_params(self) -> Array:
+        """Which of the formula's coefficients the data do not identify."""
+        return self.fit.unidentified.moves(self.fit.basis.to_params)
 
     def influence(self, gradient: Array) -> Array:
         """``(k, fitted clusters)`` values for quantities with ``(k, parameters)`` gradient.
@@ -125,10 +159,6 @@ class Inference:
         """The standard errors of quantities with ``(k, clusters)`` influence values."""
         return np.sqrt(self.sampling.variances(influence))
 
-    def loadings(self, gradient: Array) -> Array:
-        """``dᵀΩ``, cut down to the coefficients' scores: ``(k, coefficients)``."""
-        return gradient @ self.fit.bread[: gradient.shape[1], : len(self.fit.coef)]
-
     @cached_property
     def effective_clusters(self) -> EffectiveClusters | None:
         """None if every estimate may take `df`."""
@@ -138,7 +168,20 @@ class Inference:
         largest = fit.rows.independent.sum(fit.leverage).max()
         if max(largest, np.trace(fit.hat) / self.df) < NOTABLE_LEVERAGE:
             return None
-        return EffectiveClusters(fit.matrix, fit.row_information, self.meat[:size, :size])
+        strata, meat = self.sampling.strata_of(fit.rows.independent), self.meat[:size, :size]
+        return EffectiveClusters(fit.matrix, fit.row_information, fit.bread[:, :size], meat, strata)
+
+    @cached_property
+    def coefficient_part(self) -> CoefficientPart:
+        """What a summary needs, to get the interval that a coefficient would."""
+        fit, size, influence = self.fit, len(self.fit.coef), None
+        n, spare = len(self.fitted_clusters), fit.rows.independent.n >= 2 * size
+        if self.is_robust and spare and not fit.bandwidths and size * n <= _PROJECTED_VALUES:
+            own = np.zeros((size, self.sampling.n_clusters))
+            influence = self.total_influence(own, np.eye(size, len(fit.bread)))
+        return CoefficientPart(
+            size, self._sandwich, self._hidden, self.df, self.effective_clusters, influence
+        )
 
     def degrees_of_freedom(self, gradient: Array, jointly: bool = False) -> Array | float:
         """For quantities with ``(k, coefficients)`` gradient, each or all together."""
@@ -146,12 +189,12 @@ class Inference:
         if effective is None:
             return self.fitted_sampling.df
         find = effective.joint_df if jointly else effective.df
-        return np.minimum(find(self.loadings(gradient)), self.df)
+        return np.minimum(find(gradient), self.df)
 
     @cached_property
     def _cov_root(self) -> Array:
-        size = np.sqrt(np.abs(np.diag(self.cov))) + 1e-150
-        return size[:, None] * matrix_root(self.cov / np.outer(size, size))
+        size = self.covariance.errors() + 1e-150
+        return size[:, None] * matrix_root(self.covariance.matrix / np.outer(size, size))
 
     def model_root(self, gradient: Array) -> Array:
         """``R`` with ``RRᵀ = d · cov · dᵀ``, for a ``(k, parameters)`` gradient ``d``."""

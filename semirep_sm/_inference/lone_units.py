@@ -81,7 +81,7 @@ class LoneUnits:
         text = (
             f"{listing(self.terms, 4)} {'rests' if len(self.terms) == 1 else 'each rest'} on a "
             f"single {unit}, whose noise robust errors cannot see. That part of the standard error "
-            "is model-based, and a summary at those values leaves it out."
+            "is model-based."
         )
         if self.every_unit and groups is not None:
             return f"{text} For a fixed effect in each cluster write 'y ~ x | {groups}'."

@@ -11,10 +11,18 @@ from .._errors import InputError
 from .._fitting.scores import ClusterScores
 from .._numeric import Array, Sparse
 from .._rows import Pooling, Strata
+from .covariance import Covariance, usable_variances
 
 
 class SamplingDesign(ABC):
     """Gives the covariance of totals over the clusters, from their ``(k, clusters)`` values."""
+
+    #: Whether that covariance has the factor ``n/(n − 1)`` for deviations from a mean.
+    has_bessel = False
+
+    @property
+    @abstractmethod
+    def n_clusters(self) -> int: ...
 
     @property
     @abstractmethod
@@ -48,13 +56,29 @@ class SamplingDesign(ABC):
         root = self.root(influence)
         return root @ root.T
 
-    def made_positive(self, cov: Array) -> Array:
-        """For a covariance that comes from `meat`."""
-        return cov
+    def one_way_meats(self, scores: ClusterScores) -> tuple[Array, ...]:
+        """For a design whose `meat` may fail to be positive; see `Covariance`."""
+        return ()
 
-    def bessel(self, n_units: int) -> float:
-        """``√(n/(n − 1))``, for deviations from a mean, if the design has no such factor."""
-        return float(np.sqrt(n_units / max(n_units - 1, 1)))
+    def most_df(self, influence: Array) -> Array:
+        """For each estimate, the degrees of freedom of the units that have any influence on it."""
+        return np.maximum(np.count_nonzero(bears(self.root(influence)), axis=1) - 1, 1)
+
+    def strata_of(self, units: Pooling) -> Array:
+        """The stratum of each of these independent units."""
+        return np.zeros(units.n, dtype=int)
+
+
+def bears(parts: Array) -> Array:
+    """Which units' parts in an estimate are more than rounding error."""
+    size = np.abs(parts)
+    return size > 1e-6 * size.max(-1, keepdims=True)
+
+
+def domain_df(occupied: Array, strata: Array) -> Array:
+    """Units less strata, among the units that each row marks, as R's ``degf``; at least 1."""
+    first = np.flatnonzero(np.diff(strata, prepend=-1))
+    return np.maximum(occupied.sum(-1) - np.maximum.reduceat(occupied, first, axis=-1).sum(-1), 1)
 
 
 @dataclass(frozen=True)
@@ -63,6 +87,10 @@ class IndependentClusters(SamplingDesign):
 
     n: int
     noun: str = "clusters"
+
+    @property
+    def n_clusters(self) -> int:
+        return self.n
 
     @property
     def df(self) -> float:
@@ -89,6 +117,10 @@ class CoarserUnits(SamplingDesign):
 
     def __init__(self, name: str, units: Array) -> None:
         self.name, self.units, self.pooling = name, units, Pooling(len(units), units)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.units)
 
     @property
     def df(self) -> float:
@@ -128,6 +160,10 @@ class CrossedUnits(SamplingDesign):
         self.scarcer = min(self.ways, key=lambda way: way.df)
 
     @property
+    def n_clusters(self) -> int:
+        return self.scarcer.n_clusters
+
+    @property
     def df(self) -> float:
         return self.scarcer.df
 
@@ -144,24 +180,16 @@ class CrossedUnits(SamplingDesign):
     def meat(self, scores: ClusterScores) -> Array:
         return self.ways[0].meat(scores) + self.ways[1].meat(scores) - self.cells.meat(scores)
 
+    def one_way_meats(self, scores: ClusterScores) -> tuple[Array, ...]:
+        return tuple(way.meat(scores) for way in self.ways)
+
     def variances(self, influence: Array) -> Array:
-        """Where the difference is not positive, the larger one-way variance."""
-        first, second = (way.variances(influence) for way in self.ways)
-        both = first + second - self.cells.variances(influence)
-        return np.where(both > 0, both, np.maximum(first, second))
+        ways = [way.variances(influence) for way in self.ways]
+        return usable_variances(ways[0] + ways[1] - self.cells.variances(influence), ways)
 
     def covariance(self, influence: Array) -> Array:
-        first, second = (way.covariance(influence) for way in self.ways)
-        cov = self.made_positive(first + second - self.cells.covariance(influence))
-        factor = np.sqrt(self.variances(influence) / np.maximum(np.diag(cov), 1e-300))
-        return np.where(
-            np.eye(len(cov), dtype=bool), self.variances(influence), cov * factor * factor[:, None]
-        )
-
-    def made_positive(self, cov: Array) -> Array:
-        """Negative eigenvalues are reflected; set to zero, they would claim perfect precision."""
-        values, vectors = np.linalg.eigh(cov)
-        return cov if np.all(values >= 0) else (vectors * np.abs(values)) @ vectors.T
+        ways = tuple(way.covariance(influence) for way in self.ways)
+        return Covariance(ways[0] + ways[1] - self.cells.covariance(influence), ways).positive()
 
     def resample(self, rng: np.random.Generator) -> tuple[Array, Array]:
         raise InputError("Crossed units cannot be resampled. Use inference='analytic'.")
@@ -174,6 +202,8 @@ class StratifiedUnits(SamplingDesign):
     the model has no row of it. ``fₕ`` is the share of the stratum's units that was sampled.
     """
 
+    has_bessel = True
+
     def __init__(self, units: Array, strata: Strata) -> None:
         self.units, self.strata, self.sizes = units, strata, np.bincount(strata.of_unit)
         self.lonely = self.sizes == 1
@@ -181,8 +211,21 @@ class StratifiedUnits(SamplingDesign):
         self.factors[self.lonely] *= strata.adjust_lonely
 
     @property
-    def df(self) -> float:
-        return len(self.strata.of_unit) - len(self.sizes)
+    def n_clusters(self) -> int:
+        return len(self.units)
+
+    @cached_property
+    def df(self) -> float:  # type: ignore[override]
+        """Of the units that have a row: a domain gains nothing from the rest of the survey."""
+        occupied = np.bincount(self.units, minlength=len(self.strata.of_unit)) > 0
+        return int(domain_df(occupied, self.strata.of_unit))
+
+    def most_df(self, influence: Array) -> Array:
+        units = Pooling(len(self.units), self.units)
+        return domain_df(bears(units.sum(influence)), self.strata_of(units))
+
+    def strata_of(self, units: Pooling) -> Array:
+        return self.strata.of_unit[units.labels]
 
     def describe(self) -> str:
         units = f"{len(self.strata.of_unit)} primary units"
@@ -221,9 +264,6 @@ class StratifiedUnits(SamplingDesign):
         signs = rng.choice([-1.0, 1.0], self.lonely.sum())
         change[self.lonely[stratum]] = signs * self.strata.adjust_lonely
         return _replicate((1 + np.sqrt(1 - self.strata.sampled)[stratum] * change)[self.units])
-
-    def bessel(self, n_units: int) -> float:
-        return 1.0
 
 
 def choose_design(

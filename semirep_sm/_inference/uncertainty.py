@@ -10,7 +10,7 @@ from .. import _limits
 from .._errors import InputError
 from .._numeric import Array
 from .._rows import Pooling
-from .degrees_of_freedom import EffectiveClusters
+from .coefficient_part import CoefficientPart
 from .sampling import SamplingDesign
 
 
@@ -28,9 +28,9 @@ class Uncertainty:
     influence: Array | None = None
     root: Array | None = None
     draws: object = None  #: identifies a bootstrap's resamples
-    #: Where a few clusters may matter much: what judges that, and each estimate's loadings.
-    effective_clusters: EffectiveClusters | None = None
-    loadings: Array | None = None
+    #: The fit's coefficients, and each estimate's gradient; None for a bootstrap.
+    coefficients: CoefficientPart | None = None
+    gradient: Array | None = None
     #: Whether these are shares of observed responses, with intervals on the logit scale.
     binomial: bool = False
 
@@ -55,7 +55,7 @@ class Uncertainty:
             self,
             influence=both(self.influence, other.influence),
             root=both(self.root, other.root),
-            loadings=both(self.loadings, other.loadings),
+            gradient=both(self.gradient, other.gradient),
             binomial=False,
         )
 
@@ -65,10 +65,20 @@ class Uncertainty:
         return self.influence
 
     @cached_property
-    def se(self) -> Array:
+    def _variances(self) -> Array:
         if self.root is None:
-            return np.sqrt(self.sampling.variances(self._influence))
-        return np.linalg.norm(self.root, axis=1)
+            return self.sampling.variances(self._influence)
+        return np.sum(self.root**2, axis=1)
+
+    @cached_property
+    def _hidden_root(self) -> Array:
+        if self.coefficients is None or self.gradient is None:
+            return np.zeros((len(self._variances), 0))
+        return self.coefficients.hidden_root(self.gradient, self._variances)
+
+    @cached_property
+    def se(self) -> Array:
+        return np.sqrt(self._variances + np.sum(self._hidden_root**2, axis=1))
 
     def cov(self) -> Array:
         _limits.enforce(
@@ -78,18 +88,30 @@ class Uncertainty:
             "Ask for fewer.",
         )
         if self.root is None:
-            return self.sampling.covariance(self._influence)
+            return (
+                self.sampling.covariance(self._influence) + self._hidden_root @ self._hidden_root.T
+            )
         return self.root @ self.root.T
 
     @cached_property
     def df(self) -> Array:
-        """Satterthwaite's ``2/(Σrᵢ⁴ − 1/n)``, where unit i has the share ``rᵢ²`` of the variance.
+        """Those of a coefficient, if the estimate is one; otherwise at most `_satterthwaite`'s."""
+        df = np.full(len(self.se), self.most_df)
+        if np.isinf(self.most_df):
+            return df
+        df = df if self.root is not None else self._satterthwaite()
+        if self.coefficients is None or self.gradient is None:
+            return df
+        return self.coefficients.df(
+            self.gradient, self._variances, df, self.sampling, self.influence
+        )
+
+    def _satterthwaite(self) -> Array:
+        """``2/(Σrᵢ⁴ − 1/n)``, where unit i has the share ``rᵢ²`` of the variance.
 
         The variance of an observed share moves with the share itself, and the logit scale allows
         for that. So that part of its noise, ``(Σrᵢ³)²``, is not counted again.
         """
-        if self.root is not None or np.isinf(self.most_df):
-            return np.full(len(self.se), self.most_df)
         root, noise = self.sampling.root(self._influence), np.empty(len(self.se))
         scaled, shares = np.empty((2, root.shape[1]))
         for k, row in enumerate(root):
@@ -97,9 +119,7 @@ class Uncertainty:
             np.square(row, out=shares)
             noise[k] = shares @ shares - 1 / len(row) - (self.binomial and (shares @ row) ** 2)
         df = np.minimum(2 / np.maximum(noise, 1e-300), self.most_df)
-        if self.effective_clusters is None or self.loadings is None:
-            return df
-        return np.minimum(df, self.effective_clusters.df(self.loadings, self.se**2))
+        return np.minimum(df, self.sampling.most_df(self._influence))
 
     def design_effect(self, weights: Array, groups: Array | None) -> Array:
         """Over the variance for as many groups drawn at random: ``Σw · Σ(IFᵢ²/wᵢ) / n``.

@@ -5,7 +5,7 @@ script B without β) on whatever working scale suits the likelihood.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -108,6 +108,17 @@ class Contract(ABC):
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
         """Derivatives of each cluster's log-likelihood, before sampling weights."""
 
+    def aux_slopes(self, rows: Rows, eta: Array, aux: Array) -> Iterator[Array] | None:
+        """The derivative of each moment estimate in ``aux``, in every row's predictor.
+
+        None if ``aux`` maximises the likelihood, whose information is symmetric.
+        """
+        return None
+
+    def likelihood_scores(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        """``∂L/∂γ`` for each cluster, ``(q, clusters)``, to tell what the data identify."""
+        return self.evaluate(rows, eta, aux).aux_terms().score
+
     #: The number of quadrature nodes in each dimension, where there is an integral.
     n_quad: int | None = None
 
@@ -172,6 +183,15 @@ class Contract(ABC):
         ``rows.y`` may be NaN wherever ``given`` is False, and a cluster may have no row given.
         What is returned for a given row is finite but has no meaning. None means that the fit has
         no joint distribution.
+        """
+        return None
+
+    def through_given(
+        self, rows: Rows, aux: Array, given: Array
+    ) -> Callable[[Array], Array] | None:
+        """A shortcut for derivatives, where the conditional mean is ``η + A(y − η)``.
+
+        The function multiplies by ``Aᵀ``. None unless `conditional_law` is normal with that mean.
         """
         return None
 

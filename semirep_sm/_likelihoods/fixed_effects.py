@@ -1,5 +1,6 @@
 """A fixed effect for each cluster, profiled out."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -122,6 +123,18 @@ class FixedEffects(GEE):
         terms = AuxTerms((ratio - spare)[None] / 2, np.array([[weights @ ratio / 2]]))
         information = replace(information, profiled=True)
         return Evaluation(loglike, score, information, lambda: terms, float(misfit))
+
+    def aux_slopes(self, rows: Rows, eta: Array, aux: Array) -> Iterator[Array]:
+        mean, resid, squares = self._residuals(rows, eta)
+        slopes, clusters = -2 * resid, rows.clusters
+        if not self.family.is_linear:
+            slopes -= resid**2 / np.maximum(mean, _NOTHING)
+            # The cluster's effect moves too, and keeps its total.
+            slopes -= mean * clusters.expand(clusters.sum(slopes) / clusters.sum(mean))
+        yield rows.row_weights * slopes / (rows.cluster_weights @ squares)
+
+    def likelihood_scores(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        return self.evaluate(rows, eta, aux).aux_terms().score
 
     def describe(self) -> dict[str, str]:
         return {"Model": "Fixed effects", "Family": str(self.family)}

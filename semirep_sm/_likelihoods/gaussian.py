@@ -1,6 +1,7 @@
 """The Gaussian likelihood with correlated errors: the paper's model (1.1)."""
 
 import copy
+from collections.abc import Callable
 from functools import cache
 from typing import Any, Self
 
@@ -177,6 +178,22 @@ class Gaussian(Contract):
         resid = np.where(given, rows.y - eta, 0)
         mean, variance = self.structure.conditional(rows, resid, self._params(aux), given)
         return Normal(eta + mean, self.scale(aux) * np.where(given, 1, variance))
+
+    def through_given(
+        self, rows: Rows, aux: Array, given: Array
+    ) -> Callable[[Array], Array] | None:
+        """``Aᵀz = R_gg⁻¹ (Rz)_g``, for the given rows g."""
+        if rows.clusters.largest > _limits.DENSE_CLUSTER or not given.any():
+            return None
+        params = self._params(aux)
+        precision = self.structure.precision(rows.where(given)[0], params)
+
+        def transposed(values: Array) -> Array:
+            product = np.zeros(len(rows))
+            product[given] = precision @ self.structure.product(rows, params, values)[given]
+            return product
+
+        return transposed
 
     def all_beyond(self, rows: Rows, eta: Array, aux: Array, c: float, above: bool) -> Array:
         _limits.enforce(

@@ -1,14 +1,15 @@
 """Generalised estimating equations: a quasi-score with a working correlation."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from .._errors import InputError, warn
-from .._numeric import Array, Selection
+from .._numeric import Array, Selection, jacobian
 from .._rows import Rows
 from .contract import AuxTerms, Contract, Evaluation
 from .correlations.correlation import Correlation
@@ -19,6 +20,8 @@ from .families import Family
 from .scale import ScaleModel
 
 _ALL = slice(None)
+#: For central differences, whose error is then about 1e-10.
+_STEP = 1e-5
 
 
 class GEE(Contract):
@@ -94,7 +97,7 @@ class GEE(Contract):
             resid = resid / self.spread.sd(rows, coef)
             squares = rows.total(resid**2)
         dispersion = squares / (rows.cluster_weights @ rows.clusters.sizes - ddof)
-        rho = self.correlation.moments(rows, resid, ddof)[0]
+        rho = self.correlation.moments(rows, resid, ddof).value
         return np.concatenate([[np.log(dispersion)], coef, rho])
 
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:
@@ -103,13 +106,7 @@ class GEE(Contract):
 
         def aux_terms() -> AuxTerms:
             # Influence values with unit information are all that a sandwich needs.
-            squares, sizes = rows.clusters.sum(resid**2), rows.clusters.sizes
-            weights = rows.cluster_weights
-            dispersion = squares / (weights @ squares) - sizes / (weights @ sizes)
-            if self.spread:
-                dispersion = self.spread.influence(rows, resid)
-            correlation = self.correlation.moments(rows, resid, self._ddof(rows))[1]
-            return AuxTerms(np.vstack([dispersion, correlation]), np.eye(len(aux)))
+            return AuxTerms(self._aux_derivatives(rows, resid)[0], np.eye(len(aux)))
 
         return Evaluation(
             loglike=None,
@@ -118,6 +115,38 @@ class GEE(Contract):
             aux_terms=aux_terms,
             misfit=rows.total(resid**2),
         )
+
+    def _aux_derivatives(self, rows: Rows, resid: Array) -> tuple[Array, Iterator[Array]]:
+        """Of the moment estimates: in each cluster's weight, and in each standardised residual."""
+        influence, slopes = self.spread.derivatives(rows, resid)
+        moments = self.correlation.moments(rows, resid, self._ddof(rows))
+        if not self.spread:
+            return np.vstack([influence, moments.influence]), chain(slopes, moments.slopes())
+        # The correlations are of residuals over their fitted SDs, and so move with those too.
+        moved = -resid * self.spread.columns(rows)
+        through = np.reshape([moved @ own for own in moments.slopes()], (-1, len(moved)))
+        rest = (own + row @ slopes[1:] for own, row in zip(moments.slopes(), through))
+        return np.vstack([influence, moments.influence + through @ influence[1:]]), chain(
+            slopes, rest
+        )
+
+    def aux_slopes(self, rows: Rows, eta: Array, aux: Array) -> Iterator[Array]:
+        step = _STEP * max(float(np.abs(eta).mean()), float(np.std(eta)), 1e-100)
+        up, here, down = (self._standardise(rows, eta + move, aux)[0] for move in (step, 0, -step))
+        change = np.nan_to_num((up - down) / (2 * step))
+        return (slopes * change for slopes in self._aux_derivatives(rows, here)[1])
+
+    def likelihood_scores(self, rows: Rows, eta: Array, aux: Array) -> Array:
+        """Those of the Gaussian likelihood that has the working covariance."""
+
+        def deviance(at: Array) -> Array:
+            resid, _ = self._standardise(rows, eta, at)
+            logdet, quadratic = self.correlation.deviance(rows, resid)(at[self._rho])
+            variance = np.exp(at[0]) / self._dispersion(at) * self._row_dispersion(rows, at)
+            logs = rows.clusters.sum(np.log(variance) * np.ones(len(rows)))
+            return logs + logdet + quadratic / np.exp(at[0])
+
+        return -jacobian(deviance, aux, _STEP).T / 2
 
     def debias(self, rows: Rows, eta: Array, aux: Array, shift: Array, excess: float) -> Array:
         resid, slope = self.family.standardise(rows, eta)

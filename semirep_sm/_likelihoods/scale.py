@@ -75,7 +75,7 @@ class ScaleModel:
 
     def _design(self, rows: Rows) -> Array:
         """The derivative of each row's log variance in the log scale and ``coef``."""
-        return np.vstack([np.ones(len(rows)), 2 * self.columns(rows)])
+        return np.vstack([np.ones(len(rows)), *(2 * self.columns(rows) if self.names else ())])
 
     def regress(self, rows: Rows, squares: Array, coef: Array | None = None) -> Array:
         """The ``coef`` that solves ``Σ v (r²/σ² − 1) = 0``: a gamma regression of the squares."""
@@ -99,12 +99,18 @@ class ScaleModel:
             step /= max(np.abs(step).max(), 1)
         return estimate[1:]
 
-    def influence(self, rows: Rows, resid: Array) -> Array:
-        """Of `regress` on the log scale and ``coef``, from residuals over their relative SDs."""
+    def derivatives(self, rows: Rows, resid: Array) -> tuple[Array, Array]:
+        """Of the log scale and ``coef``, from residuals over their relative SDs.
+
+        Returns those in each cluster's weight, and those in each of the residuals.
+        """
         design, weights = self._design(rows), rows.row_weights
-        ratio = resid**2 * (weights.sum() / (weights @ resid**2))
-        scores = rows.clusters.sum(design * (ratio - 1))
-        return inverse(design * (weights * ratio) @ design.T) @ scores
+        dispersion = weights @ resid**2 / weights.sum()
+        ratio = resid**2 / dispersion
+        loadings = inverse(design * (weights * ratio) @ design.T) @ design
+        return rows.clusters.sum(loadings * (ratio - 1)), loadings * (
+            2 * weights * resid / dispersion
+        )
 
     def boundary(self, rows: Rows, coef: Array) -> str | None:
         """Where a few rows have a variance of their own, the mean can pass through them."""

@@ -1,7 +1,7 @@
 """What a Gaussian likelihood and a GEE ask of the dependence within a cluster."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,8 @@ from .information import Information
 #: From a structure's parameters to each cluster's ``log|R|`` and ``rᵀR⁻¹r``, ``(2, clusters)``.
 Deviance = Callable[[Array], Array]
 _STEP = 1e-4
-_BLOCK_VALUES = 2_000_000
+#: The most elements of the blocks of R to work on at once, and to keep: 16 and 100 MB.
+_BLOCK_VALUES, _KEPT_VALUES = 2_000_000, 12_500_000
 NO_ERROR_LEFT = (
     "Within clusters the model fits the responses exactly, or to the last digits that can be "
     "computed, so the errors' variance is estimated at zero. Use fewer terms, or srm.gee with "
@@ -128,6 +129,20 @@ class Structure(ABC):
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         """``R`` in full for the clusters whose rows are ``index``, ``(count, size, size)``."""
 
+    def product(self, rows: Rows, params: Array, values: Array) -> Array:
+        """``R values``. The blocks are kept for the next product, unless they are very many."""
+        kept, product = rows.cache.get("blocks"), np.empty(len(rows))
+        if kept is not None and kept[0] is self and np.array_equal(kept[1], params):
+            pieces = kept[2]
+        else:
+            pieces = ((index, self.blocks(rows, index, params)) for index in _batches(rows))
+            if rows.clusters.sizes @ rows.clusters.sizes <= _KEPT_VALUES:
+                pieces = list(pieces)
+                rows.cache["blocks"] = self, params, pieces
+        for index, blocks in pieces:
+            product[index] = (blocks @ values[index][:, :, None])[:, :, 0]
+        return product
+
     def conditional(
         self, rows: Rows, resid: Array, params: Array, given: Array
     ) -> tuple[Array, Array]:
@@ -144,16 +159,22 @@ class Structure(ABC):
             "Use srm.gls with cov_struct='exchangeable', 'nested' or 'ar1'.",
         )
         mean, variance = np.empty(len(rows)), np.empty(len(rows))
-        for _, batch in rows.clusters.by_size:
-            parts = min(1 + batch.size * batch.shape[1] // _BLOCK_VALUES, len(batch))
-            for index in np.array_split(batch, parts):
-                gain, variance[index] = regression(self.blocks(rows, index, params), given[index])
-                mean[index] = np.einsum("igj,ig->ij", gain, resid[index])
+        for index in _batches(rows):
+            gain, variance[index] = regression(self.blocks(rows, index, params), given[index])
+            mean[index] = np.einsum("igj,ig->ij", gain, resid[index])
         return mean, variance
 
     @abstractmethod
     def sample(self, rows: Rows, params: Array, rng: np.random.Generator) -> Array:
         """Normal errors with covariance ``R``."""
+
+
+def _batches(rows: Rows) -> Iterator[Array]:
+    """The rows of some clusters of one size, ``(count, size)``, until all have been given."""
+    for _, batch in rows.clusters.by_size:
+        yield from np.array_split(
+            batch, min(1 + batch.size * batch.shape[1] // _BLOCK_VALUES, len(batch))
+        )
 
 
 def regression(covariances: Array, given: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """What a doubly robust summary reports of the models for its weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,12 @@ class Propensity:
     table : DataFrame
         Logistic coefficients with cluster-robust errors; empty if the probabilities were known.
         A term that predicts perfectly has an infinite coefficient, and no error.
-    probabilities, observed : ndarray
-        Before trimming, for each row, or for each cluster if only whole clusters are missing.
-        For drop-out, of being still in the study, at each visit that follows one in it. For a
-        treatment, of its last level.
+    probabilities : Series
+        Before trimming, under the index of your data; or for each cluster, if only whole clusters
+        are missing. For drop-out, of being still in the study, at each visit that follows one in
+        it. For a treatment, of its last level.
+    observed : ndarray
+        Whether that event took place, in the same order.
     largest_weight : float
         The largest inverse probability among the observed, after trimming.
     effective_size : float
@@ -42,7 +44,7 @@ class Propensity:
     """
 
     table: pd.DataFrame
-    probabilities: Array
+    probabilities: pd.Series
     observed: Array
     largest_weight: float
     effective_size: float
@@ -60,17 +62,25 @@ class Propensity:
         chance: Array,
         seen: Array,
         weights: Array,
+        position: Array,
         trim: float,
         **rest: Any,
     ) -> "Propensity":
-        """``weights`` are the sampling weights."""
+        """``weights`` are the sampling weights, and ``position`` places each row in the frame."""
         inverse = seen / np.maximum(chance, max(trim, 1e-300))
         size = (inverse @ weights) ** 2 / np.sum((inverse * weights) ** 2)
         trimmed = int(np.sum(seen & (chance < trim)))
-        return cls(table, chance, seen, float(inverse.max()), float(size), trimmed, **rest)
+        chances = pd.Series(chance, position, name="probability")
+        return cls(table, chances, seen, float(inverse.max()), float(size), trimmed, **rest)
+
+    def _labelled(self, rows: pd.Index, groups: pd.Index) -> "Propensity":
+        """With the user's labels, in place of the rows' positions."""
+        labels = groups if self.unit == "clusters" else rows[self.probabilities.index]
+        return replace(self, probabilities=self.probabilities.set_axis(labels))
 
     def __str__(self) -> str:
-        source = "logistic regression" if len(self.table) else "known probabilities"
+        is_fitted = len(self.table) or self.table.attrs.get("curves")
+        source = "logistic regression" if is_fitted else "known probabilities"
         count = f"{self.observed.sum()} of {len(self.observed)} {self.unit}"
         head = {
             "propensity": f"Propensity ({source}): {count} observed,",

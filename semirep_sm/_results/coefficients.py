@@ -33,7 +33,9 @@ class Coefficients(LikelihoodModelResults):
         self.df_resid_inference = inference.fitted_sampling.df
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._names, dtype=float, copy=True)
+        series = pd.Series(values, self._names, dtype=float, copy=True)
+        lost = self._inference.unidentified_params
+        return series.mask(lost) if lost.any() else series
 
     @cached_property
     def _plain(self) -> LikelihoodModelResults:
@@ -90,6 +92,8 @@ class Coefficients(LikelihoodModelResults):
     @property
     def scale(self) -> float:
         """The error variance or dispersion; 1 for a family that fixes it."""
+        if np.isnan(self._inference.reported.get("scale", 1.0)):
+            return np.nan
         return self._fit.likelihood.scale(self._fit.aux)
 
     @checked_call
@@ -101,7 +105,10 @@ class Coefficients(LikelihoodModelResults):
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The coefficients' covariance matrix; it takes statsmodels' arguments."""
         cov = self._plain.cov_params(*args, **kwargs)
-        return cov if args or kwargs else pd.DataFrame(cov, self._names, self._names, copy=True)
+        if args or kwargs:
+            return cov
+        lost = self._inference.unidentified_params
+        return pd.DataFrame(np.where(lost | lost[:, None], np.nan, cov), self._names, self._names)
 
     def _constraints(self, given: Any) -> Any:
         """Read hypotheses in words, whatever their spacing: ``pos(month-4) = 0``."""

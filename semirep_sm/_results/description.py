@@ -50,7 +50,7 @@ def notes(results: "SemiparametricResults") -> list[str]:
         found.append(f"{design.response.name} is coded {', '.join(codes)}.")
     if design.response.event is not None:
         found.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-    found += effects.notes(design)
+    found += [*unidentified_notes(design, inference), *effects.notes(design)]
     found += [*_sampling_notes(design, inference), *lone_notes(design, inference)]
     df = results._own_df
     if len(few := df[df < min(10, (results.df_resid_inference + 1) / 2)]):
@@ -59,6 +59,25 @@ def notes(results: "SemiparametricResults") -> list[str]:
             f"as few as {few.min():.1f} degrees of freedom."
         )
     return found + fit.likelihood.notes(fit.aux)
+
+
+def unidentified_notes(design: Design, inference: Inference) -> Iterator[str]:
+    names = list(np.array(design.layout.columns)[inference.unidentified_params])
+    names += [name for name, value in inference.reported.items() if np.isnan(value)]
+    if not names:
+        return
+    rows, name = inference.fit.rows, design.group_labels.name
+    if rows.clusters.largest == 1:
+        simpler = "No cluster has two responses; for a cross-section leave out groups=."
+    elif design.re_terms is None:
+        simpler = "Use a simpler model, such as cov_struct='exchangeable' with no scale_formula."
+    else:
+        simpler = f"Use a simpler model, such as a random intercept alone: (1 | {name})."
+    yield (
+        f"{listing(names)} cannot be estimated from these data, since other values fit them just "
+        f"as well, and {'is' if len(names) == 1 else 'are'} given as NaN. The rest of the fit can "
+        f"be used. {simpler}"
+    )
 
 
 def lone_notes(

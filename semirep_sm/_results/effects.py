@@ -13,10 +13,24 @@ from .._fitting.fit import Fit
 from .._functionals.domain import check_range
 from .._likelihoods.fixed_effects import cluster_effects
 from .._likelihoods.mixed.levels import nesting
+from .._numeric import Array
+
+
+def _depends_on_ridge(fit: Fit, name: str) -> bool:
+    def size(coef: Array, aux: Array) -> Any:
+        return np.linalg.norm(
+            fit.likelihood.random_effects(fit.rows, fit.matrix.eta(coef), aux)[name]
+        )
+
+    return bool(fit.unidentified.changes(size, fit.coef, fit.aux))
 
 
 def random_effects(design: Design, fit: Fit) -> pd.DataFrame | dict[str, pd.DataFrame]:
     effects = fit.likelihood.random_effects(fit.rows, fit.eta, fit.aux)
+    for name in effects if len(fit.unidentified) else ():
+        if _depends_on_ridge(fit, name):
+            warn(f"The effects {name!r} depend on variances that are not identified, so are NaN.")
+            effects[name] = np.full(len(effects[name]), np.nan)
     labels = design.group_labels[design.observed_clusters]
     if design.re_terms is None or len(design.re_terms.blocks) == 1:
         return pd.DataFrame(effects, labels)

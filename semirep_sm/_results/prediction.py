@@ -12,7 +12,7 @@ from .._functionals.differences import slope_by_row, slopes_in_aux
 from .._functionals.domain import check_means
 from .._inference.bands import Bands, half_widths
 from .._inference.inference import Inference
-from .._numeric import Array, standard_errors
+from .._numeric import Array
 from .._rows import Rows
 
 _CHUNK_VALUES = 5_000_000
@@ -56,14 +56,14 @@ class Prediction:
         fit, eta, size = self._fit, self._eta, len(self._fit.coef)
         in_aux = slopes_in_aux(partial(self._mean, eta), fit, fit.likelihood.marginal_aux(fit.aux))
         used = [*range(size), *(size + j for j in in_aux)]
-        cov = self._inference.cov[np.ix_(used, used)]
+        covariance = self._inference.covariance.of(np.eye(len(fit.bread))[used])
         matrix = fit.basis.matrix(self._rows).explicit()
         se, length = np.empty(len(eta)), max(_CHUNK_VALUES // len(used), 1)
         for start in range(0, len(eta), length):
             part = slice(start, start + length)
             in_coef = matrix[part].toarray() * self._slope[part, None]
             gradients = np.column_stack([in_coef, *(column[part] for column in in_aux.values())])
-            se[part] = standard_errors(gradients, cov)
+            se[part] = covariance.errors(gradients)
         return se
 
     @cached_property

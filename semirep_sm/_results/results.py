@@ -49,8 +49,11 @@ class SemiparametricResults(Summarising, Coefficients):
 
     @property
     def aux_params(self) -> pd.Series:
-        """The scale, correlation, dispersion and random-effect parameters, by name."""
-        return pd.Series(self._fit.likelihood.report(self._fit.aux), dtype=float)
+        """The scale, correlation, dispersion and random-effect parameters, by name.
+
+        One that the data do not identify is NaN.
+        """
+        return pd.Series(self._inference.reported, dtype=float)
 
     @property
     def aux_bse(self) -> pd.Series:
@@ -103,14 +106,18 @@ class SemiparametricResults(Summarising, Coefficients):
         return np.nan if loglike is None else loglike
 
     @property
+    def _n_aux(self) -> int:
+        return len(self._fit.aux) - len(self._fit.unidentified)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion with effective degrees of freedom; NaN for a GEE, which has `qic`."""
-        return -2 * self.llf + 2 * (self.nobs - self.df_resid + len(self._fit.aux))
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid + self._n_aux)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counted as `aic` is, with the log of `nobs` for its 2."""
-        size = self.nobs - self.df_resid + len(self._fit.aux)
+        size = self.nobs - self.df_resid + self._n_aux
         return -2 * self.llf + float(np.log(self.nobs)) * size
 
     @checked_call

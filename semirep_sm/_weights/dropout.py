@@ -1,5 +1,6 @@
 """The sequential doubly robust estimator, for drop-out that depends on earlier responses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -33,6 +34,7 @@ class Dropout(Missingness):
     #: the visits gives it several, and otherwise it has only its own.
     leading: Clusters
     present: Array  #: R in each row
+    at_risk: Array  #: the rows that a subject could have left before
     visits: Array  #: each row's place among the labels
     labels: list[object]
     trim: float = 0.0
@@ -48,6 +50,7 @@ class Dropout(Missingness):
             model=self.model and self.model.take(visits),
             leading=leading,
             present=self.present[index],
+            at_risk=self.at_risk[index],
             visits=self.visits[index],
             fit=None,
         )
@@ -74,12 +77,12 @@ class Dropout(Missingness):
         """
         return float(np.min(self._staying ** self.leading.expand(self.leading.sizes - 1)))
 
-    @cached_property
-    def _sources(self) -> list[Array]:
+    @property
+    def _sources(self) -> Iterator[Array]:
         """For each step, the row whose ``R/π`` each row takes: visit k's, or its own if earlier."""
         assert self.series is not None
         first, rows = self.series.expand(self.series.starts), np.arange(self.series.n_rows)
-        return [np.minimum(first + k, rows) for k in range(self.series.largest)]
+        return (np.minimum(first + k, rows) for k in range(self.series.largest))
 
     def fitted(self, population: Rows, sampling: SamplingDesign | None) -> Self:
         series, seen, present = population.subjects, ~np.isnan(population.y), self.present
@@ -105,13 +108,14 @@ class Dropout(Missingness):
     ) -> Propensity | None:
         if self.model is None or self.fit is None:
             return None
-        rows = self.leading.sum(~np.isnan(self.model.event)) > 0
+        rows = self.at_risk
         counts = pd.Series(np.bincount(self.visits, present, len(self.labels)), self.labels, int)
         return Propensity._of(
             self.fit.table(sampling),
             self._chance[rows],
             present[rows],
             population.row_weights[rows],
+            population.position[rows],
             self.trim,
             kind="dropout",
             still_in=counts,
@@ -124,7 +128,7 @@ class Dropout(Missingness):
             return None
         return np.vstack([self.model.exog, *self.model.z, self.fit.chance])
 
-    def influence(self, terms: list[Array]) -> Array | float:
+    def influence(self, terms: Iterator[Array]) -> Array | float:
         """The log of ``1/πₖ`` falls by ``1 − p`` with the log odds of each visit up to k."""
         if self.fit is None or self.series is None:
             return 0.0

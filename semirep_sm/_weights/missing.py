@@ -9,6 +9,7 @@ itself in a row that the step knows, and ``Q₀ = F``.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -55,7 +56,7 @@ class Missingness(ABC):
         """What being observed is taken to depend on, ``(columns, rows of its model)``."""
         return None
 
-    def influence(self, terms: list[Array]) -> Array | float:
+    def influence(self, terms: Iterator[Array]) -> Array | float:
         """Of each cluster through the fitted weights, on the total of each step's terms."""
         return 0.0
 
@@ -126,6 +127,7 @@ class InverseProbability(Missingness):
                 chance[units],
                 seen[units],
                 groups.mean(weights) if self.whole_clusters else weights,
+                population.position[units],
                 self.trim,
                 unit="clusters" if self.whole_clusters else "rows",
             )
@@ -137,8 +139,8 @@ class InverseProbability(Missingness):
             return None if self.known is None else self.known[None]
         return np.vstack([self.model.exog, *self.model.z, self.fit.chance])
 
-    def influence(self, terms: list[Array]) -> Array | float:
+    def influence(self, terms: Iterator[Array]) -> Array | float:
         if self.fit is None:
             return 0.0
         chance = self.fit.chance
-        return self.fit.influence(-terms[0] * (1 - chance) * (chance >= self.trim))
+        return self.fit.influence(-next(terms) * (1 - chance) * (chance >= self.trim))

@@ -1,6 +1,7 @@
 """The probability of each level of a treatment, for the augmented estimator of its effect."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations, repeat
 from typing import Self
 
 import numpy as np
@@ -17,7 +18,11 @@ from .logistic import CERTAIN, LogisticFit, LogisticModel
 
 @dataclass(frozen=True, eq=False)
 class Treatment:
-    """A logistic model for each later level against the first, as in a multinomial logit."""
+    """A multinomial logit, from a logistic model for each pair of levels.
+
+    A level's predictor is the mean of its log odds against all the levels, so that no level is a
+    reference. The report shows each later level against the first.
+    """
 
     name: str
     levels: Array  #: as numbers or codes
@@ -33,12 +38,22 @@ class Treatment:
     def take(self, index: Array) -> Self:
         return replace(self, received=self.received[index], model=self.model.take(index), fits=())
 
+    @property
+    def _pairs(self) -> list[tuple[int, ...]]:
+        return list(combinations(range(len(self.levels)), 2))
+
+    @property
+    def _shares(self) -> Array:
+        """Of each pair's log odds in each level's predictor, ``(levels, pairs)``."""
+        identity, (earlier, later) = np.eye(len(self.levels)), np.transpose(self._pairs)
+        return (identity[:, later] - identity[:, earlier]) / len(identity)
+
     def fitted(self, population: Rows, sampling: SamplingDesign | None) -> Self:
         received, fits = self.received, []
-        for j, kept in enumerate(self.bandwidths or [()] * (len(self.levels) - 1), start=1):
-            event = np.where(np.isin(received, (0, j)), received == j, np.nan)
+        for (j, k), kept in zip(self._pairs, self.bandwidths or repeat(())):
+            event = np.where(np.isin(received, (j, k)), received == k, np.nan)
             fits.append(replace(self.model, event=event, bandwidths=kept).fit(population))
-        chances = special.softmax([np.zeros(len(received)), *(fit.eta for fit in fits)], axis=0)
+        chances = special.softmax(self._shares @ [fit.eta for fit in fits], axis=0)
         report = None
         if sampling is not None:
             tables = {label: fit.table(sampling) for label, fit in zip(self.labels[1:], fits)}
@@ -48,11 +63,13 @@ class Treatment:
                 own,
                 np.ones(len(own), dtype=bool),
                 population.row_weights,
+                population.position,
                 self.trim,
                 kind="treatment",
                 _event=f"{self.name} = {self.labels[-1]}",
             )
-            report = replace(report, probabilities=chances[-1], observed=received == len(fits))
+            last = pd.Series(chances[-1], population.position, name="probability")
+            report = replace(report, probabilities=last, observed=received == received.max())
         bandwidths = tuple(fit.bandwidths for fit in fits)
         return replace(
             self, fits=tuple(fits), chances=chances, bandwidths=bandwidths, report=report
@@ -79,5 +96,5 @@ class Treatment:
         assert self.chances is not None
         j, chance = self._level(value)
         terms = terms * (chance >= self.trim)
-        slopes = [terms * (self.chances[k] - (k == j)) for k in range(1, len(self.levels))]
+        slopes = terms * (self._shares.T @ self.chances - self._shares[j][:, None])
         return np.sum([fit.influence(slope) for fit, slope in zip(self.fits, slopes)], axis=0)

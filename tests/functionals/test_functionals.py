@@ -129,6 +129,7 @@ def test_expectation_of_counts(level):
 
 
 @pytest.mark.filterwarnings("ignore:The fitted distribution")
+@pytest.mark.filterwarnings("ignore:The model's estimate is too far")
 def test_skewed_families(data):
     gamma = build("gee gamma", data).fit(bandwidth=0.2)
     expected = np.log(gamma.predict() * gamma.scale).mean() + special.digamma(1 / gamma.scale)

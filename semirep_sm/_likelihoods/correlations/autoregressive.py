@@ -10,7 +10,7 @@ from ..._numeric import Array
 from ..._rows import Rows
 from ..information import Information
 from ..structure import Deviance
-from .correlation import Correlation, pair_correlation
+from .correlation import Correlation, MomentEstimate, pair_correlation
 
 _NEAREST = 1 - 1e-14  #: for two rows at almost the same time
 
@@ -56,7 +56,7 @@ class Autoregressive(Correlation):
         return np.append(np.minimum(params[0] ** lags, _NEAREST), 0)[codes]
 
     def start(self, rows: Rows, resid: Array) -> Array:
-        rho = np.clip(self.moments(rows, resid, 0)[0], 0.1, 0.95)
+        rho = np.clip(self.moments(rows, resid, 0).value, 0.1, 0.95)
         return np.arctanh(rho) if self.regular else -np.log(-np.log(rho))
 
     def constrain(self, free: Array) -> Array:
@@ -88,16 +88,14 @@ class Autoregressive(Correlation):
 
         return at
 
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
         """Match the mean product of neighbours to the mean of ``ρ^gap``."""
         lags, codes, follows = self._lags(rows)
-        clusters = rows.clusters
+        partners = np.roll(resid, 1) * follows + np.roll(resid * follows, -1)
+        found = pair_correlation(rows, resid, partners, rows.clusters.sizes - 1, ddof, ddof)
         if not len(lags):
-            return np.zeros(1), np.zeros((1, clusters.n))
-        products = clusters.sum(resid * np.roll(resid, 1) * follows)
-        target, influence = pair_correlation(
-            rows, products, clusters.sizes - 1, clusters.sum(resid**2), ddof, ddof
-        )
+            return found
+        target = found.value[0]
         shares = np.bincount(codes, rows.row_weights)[:-1]
         shares = shares / shares.sum()
 
@@ -106,10 +104,10 @@ class Autoregressive(Correlation):
 
         low = -0.99 if self.regular and target < 0 else 0.0
         if not excess(low) < 0 < excess(0.9999):
-            return np.array([0.9999 if excess(low) < 0 else low]), np.zeros((1, clusters.n))
+            return found.scaled(np.array([0.9999 if excess(low) < 0 else low]), np.zeros((1, 1)))
         rho = optimize.brentq(excess, low, 0.9999, xtol=1e-14)
         slope = shares @ (lags * rho ** (lags - 1))
-        return np.array([rho]), influence[None] / slope
+        return found.scaled(np.array([rho]), np.array([[1 / slope]]))
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         times = rows.required("time")[index]

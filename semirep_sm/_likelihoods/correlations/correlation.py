@@ -2,7 +2,8 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,20 @@ import numpy as np
 from ..._numeric import Array
 from ..._rows import Clusters, Rows
 from ..structure import NO_ERROR_LEFT, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class MomentEstimate:
+    """Correlations estimated from Pearson residuals, with their derivatives."""
+
+    value: Array
+    influence: Array  #: in each cluster's weight, ``(q, clusters)``
+    #: Gives each correlation's derivative in every residual, one array of rows at a time.
+    slopes: Callable[[], Iterable[Array]]
+
+    def scaled(self, value: Array, factor: Array) -> "MomentEstimate":
+        """For ``value``, a function of these correlations with the Jacobian ``factor``."""
+        return MomentEstimate(value, factor @ self.influence, lambda: factor @ [*self.slopes()])
 
 
 class Correlation(Structure):
@@ -31,22 +46,14 @@ class Correlation(Structure):
     def boundary(self, rows: Rows, params: Array) -> str | None:
         return NO_ERROR_LEFT if abs(params.sum()) > 1 - 1e-11 else None
 
-    def caution(self, rows: Rows) -> str | None:
-        if rows.clusters.largest > 1:
-            return None
-        return (
-            f"No cluster has two responses, so the {self.name} correlation cannot be estimated and "
-            "its value means nothing. For a cross-section leave out groups=."
-        )
-
     def difference_steps(self, free: Array) -> Array:
         """Longer near a correlation of 1, where rounding takes the digits of ``1 − ρ``."""
         room = max(abs(1 - abs(self.constrain(free).sum())), 1e-13)
         return np.maximum(super().difference_steps(free), (1e-16 / room) ** (1 / 3))
 
     @abstractmethod
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
-        """The estimate from Pearson residuals, and its influence values ``(q, clusters)``."""
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
+        """The estimate from Pearson residuals, about ``ddof`` fitted coefficients."""
 
     def error_slopes(self, rows: Rows, resid: Array, params: Array) -> Array:
         return 2 * np.stack([np.ones(len(rows)), -resid * (self.precision(rows, params) @ resid)])
@@ -57,21 +64,32 @@ class Correlation(Structure):
 
 
 def pair_correlation(
-    rows: Rows, products: Array, pairs: Array, squares: Array, ddof: float, pair_ddof: float
-) -> tuple[float, Array]:
-    """The mean product over the mean square, and its influence values, from cluster sums."""
-    weights, sizes = rows.cluster_weights, rows.clusters.sizes
-    n_pairs, n_rows = weights @ pairs, weights @ sizes
+    rows: Rows, resid: Array, partners: Array, pairs: Array, ddof: float, pair_ddof: float
+) -> MomentEstimate:
+    """The mean product over pairs of rows, divided by the mean square.
+
+    ``partners`` is, in each row, the sum of the residuals that it is paired with, and ``pairs``
+    the number of pairs in each cluster.
+    """
+    clusters, weights = rows.clusters, rows.cluster_weights
+    n_pairs, n_rows = weights @ pairs, weights @ clusters.sizes
     if n_pairs == 0:
-        return 0.0, np.zeros(len(weights))
+        return MomentEstimate(np.zeros(1), np.zeros((1, clusters.n)), lambda: [0 * resid])
+    products, squares = clusters.inner(resid, partners) / 2, clusters.inner(resid, resid)
     product, square = weights @ products / n_pairs, weights @ squares / n_rows
     influence = (products - product * pairs) / n_pairs
-    influence -= product / square * (squares - square * sizes) / n_rows
+    influence -= product / square * (squares - square * clusters.sizes) / n_rows
     correction = (1 - ddof / n_rows) / max(1 - pair_ddof / n_pairs, 0.5)
-    return product / square * correction, influence / square
+
+    def slopes() -> list[Array]:
+        change = partners / n_pairs - 2 * product / square * resid / n_rows
+        return [rows.row_weights * change / square]
+
+    return MomentEstimate(
+        np.array([product / square * correction]), influence[None] / square, slopes
+    )
 
 
-def pair_sums(groups: Clusters, resid: Array) -> tuple[Array, Array, Array]:
-    """In each group: the sum of products over pairs, the number of pairs, the sum of squares."""
-    squares = groups.sum(resid**2)
-    return (groups.sum(resid) ** 2 - squares) / 2, groups.sizes * (groups.sizes - 1) / 2, squares
+def all_pairs(groups: Clusters, resid: Array) -> tuple[Array, Array]:
+    """Each row's sum of the other residuals in its group, and each group's number of pairs."""
+    return groups.expand(groups.sum(resid)) - resid, groups.sizes * (groups.sizes - 1) / 2

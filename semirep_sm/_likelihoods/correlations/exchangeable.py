@@ -1,6 +1,7 @@
 """One correlation for every two rows of a cluster."""
 
 import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..._numeric import Array
 from ..._rows import Rows
 from ..information import Information
 from ..structure import Deviance
-from .correlation import Correlation, pair_correlation, pair_sums
+from .correlation import Correlation, MomentEstimate, all_pairs, pair_correlation
 
 #: A working correlation nearer to 1 would gain nothing.
 _HIGHEST_MOMENT = 1 - 1e-6
@@ -31,7 +32,7 @@ class Exchangeable(Correlation):
         return prepared
 
     def start(self, rows: Rows, resid: Array) -> Array:
-        rho = np.clip(self.moments(rows, resid, 0)[0], 0.05, 0.95)
+        rho = np.clip(self.moments(rows, resid, 0).value, 0.05, 0.95)
         return np.log((rho - self.lowest) / (1 - rho))
 
     def constrain(self, free: Array) -> Array:
@@ -89,10 +90,14 @@ class Exchangeable(Correlation):
         by_size = self._deviance(present - 1.0, *pooled[:, present])
         return lambda params: by_size(params).sum(1)
 
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
-        products, pairs, squares = pair_sums(rows.clusters, resid)
-        rho, influence = pair_correlation(rows, products, pairs, squares, ddof, ddof)
-        return np.clip([rho], self.lowest, _HIGHEST_MOMENT), influence[None]
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
+        found = pair_correlation(rows, resid, *all_pairs(rows.clusters, resid), ddof, ddof)
+        return replace(found, value=np.clip(found.value, self.lowest, _HIGHEST_MOMENT))
+
+    def product(self, rows: Rows, params: Array, values: Array) -> Array:
+        return (1 - params[0]) * values + params[0] * rows.clusters.expand(
+            rows.clusters.sum(values)
+        )
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         size = index.shape[1]

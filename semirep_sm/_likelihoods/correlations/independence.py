@@ -6,7 +6,7 @@ from ..._numeric import Array
 from ..._rows import Rows
 from ..information import Information
 from ..structure import Deviance
-from .correlation import Correlation
+from .correlation import Correlation, MomentEstimate
 
 
 class Independence(Correlation):
@@ -31,8 +31,8 @@ class Independence(Correlation):
         terms = np.stack([np.zeros(rows.clusters.n), rows.clusters.sum(resid**2)])
         return lambda params: terms
 
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
-        return np.empty(0), np.empty((0, rows.clusters.n))
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
+        return MomentEstimate(np.empty(0), np.empty((0, rows.clusters.n)), list)
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         return np.broadcast_to(np.eye(index.shape[1]), (*index.shape, index.shape[1]))

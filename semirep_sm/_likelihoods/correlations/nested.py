@@ -11,7 +11,7 @@ from ..._numeric import Array
 from ..._rows import Clusters, Rows
 from ..information import Information
 from ..structure import Deviance
-from .correlation import Correlation, pair_correlation, pair_sums
+from .correlation import Correlation, MomentEstimate, all_pairs, pair_correlation
 
 
 class Nested(Correlation):
@@ -39,7 +39,7 @@ class Nested(Correlation):
         return self
 
     def start(self, rows: Rows, resid: Array) -> Array:
-        shares = np.clip(self.moments(rows, resid, 0)[0], 0.05, 0.45)
+        shares = np.clip(self.moments(rows, resid, 0).value, 0.05, 0.45)
         return np.sqrt(shares / (1 - shares.sum()))
 
     def constrain(self, free: Array) -> Array:
@@ -95,15 +95,24 @@ class Nested(Correlation):
 
         return at
 
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
         inner, outer = self._layout(rows)
-        products, pairs, squares = pair_sums(rows.clusters, resid)
-        close, n_close, _ = map(outer.sum, pair_sums(inner, resid))
-        near, near_influence = pair_correlation(rows, close, n_close, squares, ddof, 0)
-        far, influence = pair_correlation(rows, products - close, pairs - n_close, squares, ddof, 0)
-        shares = np.maximum([far, near - far], 0)
-        influences = np.stack([influence, near_influence - influence]) * (shares > 0)[:, None]
-        return shares / max(shares.sum() / 0.999, 1), influences
+        (partners, pairs), (close, n_close) = (
+            all_pairs(rows.clusters, resid),
+            all_pairs(inner, resid),
+        )
+        near = pair_correlation(rows, resid, close, outer.sum(n_close), ddof, 0)
+        far = pair_correlation(rows, resid, partners - close, pairs - outer.sum(n_close), ddof, 0)
+        both = MomentEstimate(
+            np.append(far.value, near.value),
+            np.vstack([far.influence, near.influence]),
+            lambda: [*far.slopes(), *near.slopes()],
+        )
+        differences = np.array([[1.0, 0], [-1, 1]])
+        shares = np.maximum(differences @ both.value, 0)
+        return both.scaled(
+            shares / max(shares.sum() / 0.999, 1), differences * (shares > 0)[:, None]
+        )
 
     def blocks(self, rows: Rows, index: Array, params: Array) -> Array:
         same = (

@@ -1,7 +1,7 @@
 """A free correlation matrix over a few common times."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..._numeric import Array, matrix_root
 from ..._rows import Rows
 from ..information import Information
 from ..structure import Deviance, regression
-from .correlation import Correlation
+from .correlation import Correlation, MomentEstimate
 
 #: The least eigenvalue of a correlation matrix that is taken to be regular.
 _SINGULAR = 1e-6
@@ -89,7 +89,7 @@ class Unstructured(Correlation):
         return sum(inverses[which, j] * table[:, j, None] for j in range(len(self.times)))
 
     def start(self, rows: Rows, resid: Array) -> Array:
-        return 0.8 * self.moments(rows, resid, 0)[0]
+        return 0.8 * self.moments(rows, resid, 0).value
 
     def constrain(self, free: Array) -> Array:
         return free
@@ -131,7 +131,7 @@ class Unstructured(Correlation):
         needed = _CLUSTERS_PER_TIME * size
         sparse_times = np.flatnonzero((counts > 0) & (counts < needed))
         if size < 3 or not len(sparse_times):
-            return super().caution(rows)
+            return None
         return (
             f"An unstructured correlation over {size} times needs about {needed} "
             f"clusters at each, and time {self.labels[sparse_times[0]]} has "
@@ -203,7 +203,7 @@ class Unstructured(Correlation):
         logdet = inverses[:, s, t][self._layout(rows)[2]].T
         return 2 * np.stack([logdet, -solved[s] * solved[t]], axis=1)
 
-    def moments(self, rows: Rows, resid: Array, ddof: float) -> tuple[Array, Array]:
+    def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
         table, seen = self._table(rows, resid), self._table(rows, np.ones(len(rows)))
         weights, (s, t) = rows.cluster_weights[:, None], self.pairs
         counts = np.maximum(seen.T @ (weights * seen), 1e-300)
@@ -213,7 +213,17 @@ class Unstructured(Correlation):
         unit = table / sd
         squares = (unit**2 - seen) / np.diag(counts)
         influence = (unit[:, s] * unit[:, t] - rho * seen[:, s] * seen[:, t]) / counts[s, t]
-        return self._repaired(rho), (influence - rho * (squares[:, s] + squares[:, t]) / 2).T
+        influence -= rho * (squares[:, s] + squares[:, t]) / 2
+
+        def slopes() -> Iterator[Array]:
+            for a, b, value in zip(s, t, rho):
+                change = np.zeros(table.shape)
+                for own, other in ((a, b), (b, a)):
+                    change[:, own] = unit[:, other] / counts[a, b]
+                    change[:, own] -= value * unit[:, own] / counts[own, own]
+                yield (change * weights / sd)[rows.clusters.codes, self._layout(rows)[0]]
+
+        return MomentEstimate(self._repaired(rho), influence.T, slopes)
 
     def _repaired(self, params: Array) -> Array:
         """Pairwise estimates need not form a correlation matrix; shrink them until they do."""
