@@ -62,7 +62,7 @@ class EventTerms:
 
     def _current(self, terms: str) -> dict[str, pd.Series]:
         design, spec = self._design, self._design.specification
-        scope, columns = Scope(spec.engine, spec.data, self._context), {}
+        scope, columns = Scope(spec.engine, spec.data, self._context, Specification.rules), {}
         for name in dict.fromkeys(name.text for name in scope.variables(terms)):
             if name in design.response_only:
                 raise InputError(

@@ -21,6 +21,7 @@ from ..._numeric import Array, row_blocks
 from . import syntax
 from .factors import Factor
 from .namespace import Namespace
+from .other_rows import GuardedFactor
 
 _FEWER = "Merge levels or drop terms; the clusters themselves belong in groups=."
 _SYNTAX = "this is not Python. Put a name such as `class` or `my column` in backticks."
@@ -59,7 +60,7 @@ class Terms(ABC):
         with self._translated():
             texts = self._parse(syntax.rename(text, spell))
             self._factors = {t: Factor(t, scope, t in self.variables) for t in texts}
-            values = self._values(frame)
+            values = self._values(frame, {})
             if np.any(np.asarray(values.get("Intercept", 1)) != 1):
                 raise InputError("A covariate cannot be called 'Intercept'. Rename the column.")
             self._check_width(values, len(frame))
@@ -67,15 +68,15 @@ class Terms(ABC):
         self.names = tuple(label or name for name in names)
         _limits.enforce(len(names), _limits.COLUMNS, "The number of model columns", _FEWER)
         self._first: Array | None = self._checked(matrix, frame)
-        # A factor that looks beyond its own row shows it most at the extremes.
-        doubted = [
-            column
-            for term, place in self.slices.items()
-            if not all(self._factors[text].rowwise for text in self._terms[term])
-            for column in self._first[place]
-        ]
-        ends = [np.unique([f(c) for c in doubted]) for f in (np.argmin, np.argmax) if doubted]
-        self._probes = [(frame[self.variables].iloc[end], self._first[:, end]) for end in ends]
+        self._guarded = {
+            text: GuardedFactor(factor, frame, values[text], label or text)
+            for text, factor in self._factors.items()
+            if not factor.is_sure
+        }
+
+    def variables_of(self, term: str) -> set[str]:
+        """The columns that one of the terms uses."""
+        return {name for text in self._terms[term] for name in self._factors[text].variables}
 
     def learnt_matrix(self) -> Array:
         """The columns for the frame that was learnt from. Given once, to free the memory."""
@@ -85,16 +86,17 @@ class Terms(ABC):
 
     def matrix(self, frame: pd.DataFrame) -> Array:
         """``(columns, rows)`` for other values of the variables."""
-        self._check_rowwise()
         matrix = np.empty((len(self.names), len(frame)))
-        for rows in row_blocks(len(frame)):
-            part = frame.iloc[rows]
+        # The guard must see the rows in the company that they are computed in.
+        for rows in [slice(None)] if self._guarded else row_blocks(len(frame)):
+            part = frame if self._guarded else frame.iloc[rows]
             with self._translated():
-                matrix[:, rows] = self._checked(self._apply(self._values(part), len(part)), part)
+                values = self._values(part, self._guarded)
+                matrix[:, rows] = self._checked(self._apply(values, len(part)), part)
         return matrix
 
-    def _values(self, frame: pd.DataFrame) -> Values:
-        values = {text: factor.values(frame) for text, factor in self._factors.items()}
+    def _values(self, frame: pd.DataFrame, guarded: dict[str, GuardedFactor]) -> Values:
+        values = {text: factor.values(frame) for text, factor in (self._factors | guarded).items()}
         for text, value in values.items():
             if np.isscalar(value) and self._factors[text].variables:
                 raise InputError(f"{text} gives one value, and a term needs one for each row.")
@@ -109,28 +111,6 @@ class Terms(ABC):
         _limits.enforce(width * n_rows, _limits.ARRAY_VALUES, "Rows times model columns", _FEWER)
         what = f"A fit of {n_rows:,} rows with {width:,} columns"
         _limits.require_memory(_limits.MODEL_MATRICES * width * n_rows, what, _FEWER)
-
-    def _check_rowwise(self) -> None:
-        """A term such as ``I(x - x.mean())`` would quietly mean something else on new values."""
-        for part, expected in self._probes:
-            try:
-                with self._translated():
-                    found = np.asarray(self._apply(self._values(part), len(part)), dtype=float)
-            except InputError:  # these very rows could be computed among the others
-                found = np.full(expected.T.shape, np.nan)
-            size = np.abs(expected).max(1, keepdims=True)
-            changed = ~(np.abs(found.T - expected) <= 1e-8 * size + 1e-12).all(1)
-            if changed.any():
-                doubted = [text for text, factor in self._factors.items() if not factor.rowwise]
-                named = [text for text in doubted if text in self.names[np.argmax(changed)]]
-                raise InputError(
-                    f"{self.text if len(self.names) == 1 else ', '.join(named or doubted)} depends "
-                    "on other rows, or on something that has changed since the fit, so it cannot "
-                    "be computed for new values. Use center() or standardize(), or make it a "
-                    "column before fitting."
-                )
-        if not any(factor.may_change for factor in self._factors.values()):
-            self._probes = []
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

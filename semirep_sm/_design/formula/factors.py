@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 
 from ..._errors import InputError, SemirepError, listing
 from ..._numeric import Array
 from ..data import text as labels
-from ..data.columns import Column, as_levels, factorise, get_column, native_kind
+from ..data.columns import Column, as_levels, factorise, get_column, is_single, native_kind
 from ..data.own_form import OwnForm
 from . import syntax
 from .code import CALL, COLUMN, translate
-from .namespace import Namespace, pos
+from .namespace import Namespace, is_engines, pos
 
 #: How far beyond its ends a B-spline is continued, as a share of its range.
 _OVERSHOOT = 0.01
@@ -35,7 +36,7 @@ class Factor:
         # Not the scope itself, which would keep all the caller's variables alive.
         self.text, self._data, self._rules, self._code = text, scope.data, scope.rules, None
         self.variables = [text] if is_column else []
-        self.rowwise, self.may_change = True, False
+        self.rowwise = self.is_sure = True
         if is_column:
             return
         source = syntax.rename(text, lambda name: self._number(name, scope))
@@ -45,11 +46,19 @@ class Factor:
         functions = {name: self._objects[key] for key, (name, _) in code.objects.items()}
         #: Whether each value surely depends on its own row alone, and is never missing.
         self.rowwise = code.plain and all(_is_rowwise(call, functions) for call in code.calls)
-        self.may_change = not self.rowwise and bool(scope.captured)
+        #: Whether, besides, it uses nothing of the caller's that has rows or could be altered.
+        self.is_sure = self.rowwise and all(
+            _is_fixed(scope.captured[name]) for name in functions if name in scope.captured
+        )
         self._own: dict[str, OwnForm] = {}
         self._learnt: dict[int, Any] = {}
         # An expression that fails on the forms it seems to want gets all own, then all plain.
         self._forms = ["as wanted", "own", "plain"] if scope.rules > 1 else ["plain"]
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it may be computed in single precision."""
+        return any(is_single(self._data[v].dtype) for v in self.variables if v in self._data)
 
     def _number(self, name: syntax.Name, scope: Namespace) -> str | None:
         column = scope.column(name)
@@ -154,7 +163,7 @@ class _Run:
 
     def _one_column(self, values: Any) -> bool:
         kinds = np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray
-        engines = hasattr(values, "__formulaic_metadata__")
+        engines = isinstance(values, FactorValues)
         return not engines and isinstance(values, kinds) and values.shape == (len(self.frame),)
 
     def finish(self, result: Any, learn: bool = True) -> Any:
@@ -243,13 +252,13 @@ def _is_stateful(function: Any) -> bool:
 def _is_rowwise(call: str, objects: dict[str, Any]) -> bool:
     root, *attributes = call.split(".")
     function = reduce(lambda part, name: getattr(part, name, None), attributes, objects.get(root))
-    library = str(getattr(function, "__module__", "")).partition(".")[0]
-    return (
-        call in ("C", "I")
-        or function is pos
-        or isinstance(function, np.ufunc)
-        or (library in ("formulaic", "patsy") and call != "lag")
-    )
+    # A ufunc with a signature, such as matmul, works on whole columns.
+    elementwise = isinstance(function, np.ufunc) and function.signature is None
+    return call in ("C", "I") or function is pos or elementwise or is_engines(function)
+
+
+def _is_fixed(value: Any) -> bool:
+    return np.isscalar(value) or value is np or isinstance(value, np.ufunc) or is_engines(value)
 
 
 def _learn(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

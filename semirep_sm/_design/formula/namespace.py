@@ -46,6 +46,13 @@ _AS_TEXT = re.compile(
 )
 
 
+def is_engines(value: Any) -> bool:
+    """Whether it is a transform or contrast of either engine, all of which work row by row."""
+    if isinstance(value, type):
+        return value.__module__.partition(".")[0] in _FUNCTIONS
+    return any(value is known for table in _FUNCTIONS.values() for known in table.values())
+
+
 class Namespace:
     """Resolves a formula's names: columns first, then the caller's variables, then ours.
 
@@ -80,7 +87,8 @@ class Namespace:
         root = parts[0]
         if self._is_outside(root, name):
             value = self._outside[root]
-            if isinstance(value, np.ndarray | pd.Series) and value.shape == (len(self.data),):
+            fits = isinstance(value, np.ndarray | pd.Series) and value.shape == (len(self.data),)
+            if fits and (self.rules < 3 or not _is_looked_up(name)):
                 self.arrays[root] = value
                 return _shortened(name, root)
             self.captured[root] = value
@@ -151,6 +159,12 @@ class Namespace:
         keys: Any = self._outside.get(match[1])
         keys = keys.index if isinstance(keys, pd.Series) and "isin" not in match[0] else keys
         return pd.api.types.is_list_like(keys) and all(isinstance(k, str | bytes) for k in keys)
+
+
+def _is_looked_up(name: syntax.Name) -> bool:
+    """Whether it serves as a table, which is no column even if it is as long as the data."""
+    mapped = re.search(rf"\.map\(\s*{re.escape(name.text)}\s*\)", name.factor)
+    return bool(mapped or re.match(r"\[\s*[\w`]+\s*\]", name.rest))
 
 
 def _shortened(name: syntax.Name, column: str) -> syntax.Name:
