@@ -89,7 +89,7 @@ def test_at_may_set_the_other_columns(homes, engine):
     "term", ["bs(x, knots=KNOTS)", "C(arm.str.upper(), Sum)", "single.clip(2000.1)", "TABLE[t]"]
 )
 def test_terms_that_work_row_by_row_pass(homes, term, engine):
-    KNOTS, TABLE = [0.0], np.sqrt(np.arange(len(homes)))  # noqa: F841, N806
+    KNOTS, TABLE = [0.0], np.sqrt(np.arange(len(homes)))  # noqa: F841
     homes["single"] = np.float32(2000 + homes["x"])
     res = srm.gee(f"y ~ {term}", homes, formula_engine=engine).fit()
     assert_allclose(res.predict(homes.iloc[::-7]), res.fittedvalues.iloc[::-7])

@@ -95,18 +95,22 @@ def _by_row(values: Any) -> Array:
         return np.column_stack([part for key, part in values.items() if str(key)[:2] != "__"])
     if not isinstance(values, pd.DataFrame | pd.Series) and hasattr(values, "contrast"):
         values = values.data  # patsy boxes the labels
-    array = np.atleast_1d(values.codes if type(values) is pd.Categorical else np.asarray(values))
+    array = np.atleast_1d(np.asarray(values))
     return array.reshape(len(array), -1)
 
 
 def _agree(found: Array, expected: Array, precision: float) -> bool:
     if found.shape != expected.shape:
         return False
-    if "f" not in (found.dtype.kind, expected.dtype.kind) or "O" in found.dtype.kind:
-        return bool(np.all(found == expected))
+    kinds = {found.dtype.kind, expected.dtype.kind}
+    if "f" not in kinds or not kinds <= set("biuf"):
+        known = ~pd.isna(expected)
+        return np.array_equal(known, ~pd.isna(found)) and np.array_equal(
+            found[known], expected[known]
+        )
     found, expected = found.astype(float), expected.astype(float)
     # A value that is not finite is refused later, by a message that names its row.
     finite = np.isfinite(expected)
-    known = np.where(finite, expected, 0)
-    allowed = _OF_RANGE * np.ptp(known, axis=0) + precision * np.abs(known)
-    return bool(np.all((np.abs(found - known) <= allowed) | ~finite))
+    target = np.where(finite, expected, 0)
+    allowed = _OF_RANGE * np.ptp(target, axis=0) + precision * np.abs(target)
+    return bool(np.all((np.abs(found - target) <= allowed) | ~finite))
