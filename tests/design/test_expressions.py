@@ -3,6 +3,7 @@
 import datetime
 import gc
 import weakref
+from contextlib import nullcontext
 
 import formulaic
 import numpy as np
@@ -235,7 +236,8 @@ def test_objects_imported_from_patsy_work_as_in_statsmodels(tmp_path):
     for terms in ("C(g, Treatment('mid'))", "C(g, ready)", "C(g, patsy.Sum('lo'))", "bs(x, df=4)"):
         ours, theirs = srm.gee(f"y ~ {terms}", DATA).fit(), smf.ols(f"y ~ {terms}", DATA).fit()
         pd.testing.assert_series_equal(ours.params, theirs.params)
-        ours.save(tmp_path / "fit.srm")
+        with pytest.warns(match="cannot be saved") if "ready" in terms else nullcontext():
+            ours.save(tmp_path / "fit.srm")
         loaded = srm.load(tmp_path / "fit.srm")
         assert_allclose(loaded.predict(DATA.iloc[:2]), theirs.fittedvalues[:2])
     assert patsy.Treatment is Treatment
