@@ -16,6 +16,9 @@ from .timeline import Timeline
 _LEAST_ATTENDANCE = 0.15
 #: Agreement that is likelier than this by chance does not show a column to be constant.
 _CHANCE = 1e-6
+#: At the peak there are the result and a copy of it, each column's source rows, and a few arrays
+#: of one number a row.
+_COPIES, _WORKING_ARRAYS = 2, 4
 _SCHEDULE = (
     "Give time= the column of planned visits, or make one with pd.cut. If these times are the "
     "schedule, say so by making the column an ordered categorical."
@@ -51,9 +54,11 @@ def complete_visits(data: Any, *, groups: Any, time: str) -> Any:
     --------
     >>> full = srm.complete_visits(trial, groups="patient", time="visit")
     """
-    keys = list(groups) if isinstance(groups, list | tuple) else [groups]
+    keys = list(groups) if isinstance(groups, list | tuple | pd.Index) else [groups]
     if not keys or not all(isinstance(name, str) for name in [*keys, time]):
         raise InputTypeError("groups and time must be names of columns of the data.")
+    if time in keys:
+        raise InputError(f"{time!r} is both the time and among the groups. Take it out of groups=.")
     frame = as_frame(data)
     levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
     levels = levels if {*keys, time} & set(levels) else []
@@ -72,6 +77,12 @@ def complete_visits(data: Any, *, groups: Any, time: str) -> Any:
     shape = int(cluster.max()) + 1, len(schedule)
     size = shape[0] * shape[1] * frame.shape[1]
     _limits.enforce(size, _limits.ARRAY_VALUES, "Clusters times visits times columns", _SCHEDULE)
+    row_size = frame.memory_usage(index=False).sum() / len(frame) / 8
+    _limits.require_memory(
+        shape[0] * shape[1] * (_WORKING_ARRAYS + frame.shape[1] + _COPIES * row_size),
+        f"A row for each of {shape[0]:,} clusters at {shape[1]:,} visits",
+        "Keep only the columns that you need, or use a coarser schedule.",
+    )
 
     own = np.full(shape, -1)
     own[cluster, visit] = rows
