@@ -5,9 +5,8 @@ from typing import Any
 
 from ._design.survey import Survey
 from ._errors import InputTypeError, caller_variables, checked_call
-from ._likelihoods.choice import LikelihoodChoice
+from ._likelihoods.choice import LikelihoodChoice, read_family
 from ._likelihoods.correlations.by_name import read_correlation
-from ._likelihoods.families import Family
 from ._likelihoods.user.likelihood import Likelihood
 from ._model import SemiparametricModel, build_model
 from ._results.results import SemiparametricResults
@@ -131,9 +130,8 @@ def gee(
     -------
     SemiparametricModel
     """
-    recipe = LikelihoodChoice(
-        "gee", Family.read(family), read_correlation(cov_struct or "independence")
-    )
+    correlation = read_correlation(_or_default(cov_struct, "independence"))
+    recipe = LikelihoodChoice("gee", read_family(family), correlation)
     roles = {"groups": groups, "time": time, "subgroups": subgroups}
     roles |= {"offset": offset, "exposure": exposure, "weights": weights}
     roles |= {"cluster": cluster, "survey": survey, "subset": subset}
@@ -192,7 +190,7 @@ def glmm(
     SemiparametricModel
     """
     errors = None if cov_struct is None else read_correlation(cov_struct)
-    recipe = LikelihoodChoice("glmm", Family.read(family), errors, n_quad)
+    recipe = LikelihoodChoice("glmm", read_family(family), errors, n_quad)
     roles = {
         "groups": groups,
         "time": time,
@@ -201,9 +199,15 @@ def glmm(
         "weights": weights,
     }
     roles |= {"cluster": cluster, "survey": survey, "subset": subset}
+    effects = _or_default(re_formula, "1")
     return build_model(
-        recipe, formula, data, roles, missing, formula_engine, re_formula or "1", scale_formula
+        recipe, formula, data, roles, missing, formula_engine, effects, scale_formula
     )
+
+
+def _or_default(given: Any, default: str) -> Any:
+    """None and "" ask for the default; 0 or an array is left for its reader to refuse."""
+    return default if given is None or (isinstance(given, str) and not given) else given
 
 
 @checked_call

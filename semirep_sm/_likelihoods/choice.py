@@ -9,6 +9,7 @@ from .correlations.by_name import read_correlation
 from .correlations.correlation import Correlation
 from .correlations.independence import Independence
 from .families import Family
+from .family_options import check_attributes
 from .fixed_effects import FixedEffects
 from .gaussian import Gaussian
 from .gee import GEE
@@ -16,6 +17,12 @@ from .mixed.choice import random_effects
 from .mixed.glmm import GLMM
 from .user.adapter import UserLikelihood
 from .user.likelihood import Likelihood
+
+
+def read_family(family: Any) -> Family:
+    """The user's ``family=``, none of whose attributes is ignored in silence."""
+    check_attributes(family)
+    return Family.read(family)
 
 
 @dataclass(frozen=True, eq=False)

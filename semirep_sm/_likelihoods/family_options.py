@@ -1,16 +1,37 @@
 """What a statsmodels family may carry besides its name: a link, and a variance function."""
 
+import inspect
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._numeric import Array
 
 _PROBES = np.array([0.07, 0.3, 0.6, 0.95, 3.0, 40.0])
+#: What statsmodels itself stores on a family. ``eql`` bears only on a likelihood that no GEE has.
+_STANDARD = ("variance", "n", "eql")
+
+
+def check_attributes(family: Any) -> None:
+    """Name whatever the user has set on a statsmodels family that a fit would not use."""
+    kind = type(family)
+    if getattr(families, kind.__name__, None) is not kind:
+        return
+    takes = inspect.signature(kind).parameters
+    for name, value in vars(family).items():
+        if name.startswith("_") or name in _STANDARD or name in takes:
+            continue
+        if name in ("alpha", "var_power") or (callable(value) and hasattr(kind, name)):
+            raise InputError(
+                f"This {kind.__name__} family has its own {name}, which cannot be used. Set only "
+                "its link, its variance and the arguments that it is made with."
+            )
+        warn(f"The {name} that was set on this {kind.__name__} family has no effect. Leave it out.")
 
 
 def agree(first: Callable[[Array], Any], second: Callable[[Array], Any], high: float) -> bool:
