@@ -15,6 +15,8 @@ from ._design.data.columns import as_frame
 from ._design.design import Design
 from ._design.formula.effects import read_bars
 from ._design.groupings import implied_roles
+from ._design.rare_levels import blame_levels
+from ._design.sampling import with_implied_weights
 from ._design.specification import Specification
 from ._design.survey import Survey
 from ._errors import (
@@ -32,6 +34,7 @@ from ._fitting.boundary import check_solution
 from ._fitting.fit import Fit
 from ._fitting.problem import Options
 from ._fitting.procedure import estimate
+from ._fitting.straight_line import Unidentified
 from ._inference.inference import Inference
 from ._inference.sampling import IndependentClusters, choose_design
 from ._likelihoods.choice import LikelihoodChoice
@@ -238,7 +241,10 @@ class SemiparametricModel:
         given = self._bandwidths(bandwidth)
         likelihood = self._likelihood
         with likelihood.progress("Fitting"):
-            fit, searches = estimate(likelihood, design.observed, design.layout, options, given)
+            try:
+                fit, searches = estimate(likelihood, design.observed, design.layout, options, given)
+            except Unidentified as error:
+                raise InputError(blame_levels(design, error.columns) or str(error)) from None
             check_solution(fit)
         results = SemiparametricResults(self, FitState(fit, searches))
         _warn_if_fragile(results._evidence)
@@ -288,7 +294,8 @@ def build_model(
     }
     if roles["groups"] is None:
         recipe = recipe.without_groups()
-    return SemiparametricModel(Specification.gather(formula, data, roles, **rest), recipe)
+    specification = with_implied_weights(Specification.gather(formula, data, roles, **rest))
+    return SemiparametricModel(specification, recipe)
 
 
 def _check_roles(roles: dict[str, str], recipe: LikelihoodChoice) -> None:
@@ -309,6 +316,8 @@ def _check_roles(roles: dict[str, str], recipe: LikelihoodChoice) -> None:
 def _read_bandwidth(value: Any) -> float | str:
     if isinstance(value, str) and value.lower() in SELECTORS:
         return value.lower()
+    value = value[()] if isinstance(value, np.ndarray) else value
+    value = pd.Timedelta(value) if isinstance(value, np.timedelta64) else value
     if hasattr(value, "total_seconds"):
         value = value.total_seconds() / 86_400
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:

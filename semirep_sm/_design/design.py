@@ -17,8 +17,9 @@ from .data.table import Table
 from .formula import syntax
 from .formula.effects import RandomColumns, read_bars
 from .formula.engines import ENGINES, Expression, Scope, Terms
+from .formula.overlap import check_overlap
 from .formula.response import Response
-from .formula.smooths import Phase, arrange, build_smooths, check_overlap, with_main_effects
+from .formula.smooths import Phase, arrange, build_smooths, with_main_effects
 from .panel import WithinTerms, informative, without_levels
 from .sampling import Sampling, outside_subset
 from .scale_terms import ScaleTerms, parse_scale
@@ -44,6 +45,8 @@ class Design:
         self.bars, self.counts = read_bars(spec.formula, spec.re_formula), counts
         formula = syntax.parse(self.bars.formula(spec.roles.get("groups")))
         spread = None if spec.scale_formula is None else parse_scale(spec.scale_formula)
+        for text in (spec.formula, spec.re_formula, spec.scale_formula):
+            syntax.warn_of_precedence(text or "")
         scope = Scope(spec.engine, spec.data, spec.context, spec.rules)
         left = scope.variables(" + ".join(formula.response))
         right = scope.variables(f"{formula.right_side} + {self.bars.random_terms}")
@@ -64,7 +67,9 @@ class Design:
         self.re_terms = RandomColumns(random, spec.roles, frame, scope) if random else None
         self.scale_terms = spread and ScaleTerms(spread, frame, scope, ~np.isnan(self.response.y))
         self.smooths = build_smooths(formula.smooths, frame, scope)
-        self._offsets = [Expression(part, frame, scope) for part in formula.offsets]
+        # As in R, a term that is written twice counts once.
+        offsets = dict.fromkeys(formula.offsets) if spec.rules > 2 else formula.offsets
+        self._offsets = [Expression(part, frame, scope) for part in offsets]
 
         self.blocks, self.grouped = Blocks(self.table), "groups" in spec.roles
         self.group_labels = self.blocks.group_labels
@@ -78,7 +83,8 @@ class Design:
             self.terms = cast(Terms, within)
             self.population = rows = replace(rows, exog=rows.exog[within.kept])
         self.observed, self.observed_clusters = rows.where(fitted)
-        check_overlap(self.terms, rows.exog, self.smooths)
+        if spec.rules > 2:  # a fit of an earlier release passed the check of its day
+            check_overlap(self.terms, rows.exog, self.smooths, frame, self.sort)
         self.layout = arrange(self.terms, rows.exog, self.smooths, rows.by)
         self.layout = replace(self.layout, nuisance=self._nuisance())
         if self.bars.absorbed:

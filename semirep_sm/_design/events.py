@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, InputTypeError
+from .._errors import InputError, InputTypeError, listing
 from .._numeric import Array
 from .data.columns import aligned, get_column
 from .design import Design
@@ -43,6 +43,9 @@ class EventTerms:
         terms = formula.strip().removeprefix("~")
         if "~" in terms or not terms.strip():
             syntax.one_sided(formula, argument)
+        syntax.refuse_offset(terms, argument)
+        if re.fullmatch(r"\s*(0|-\s*1)\s*", terms):
+            raise InputError(f"{argument}={formula!r} has no terms. For a constant write '1'.")
         lagged = list(dict.fromkeys(quoted or plain for quoted, plain in _LAG.findall(terms)))
         current = _LAG.sub("(1)", terms)
         if (lagged and history is None) or re.search(r"(?<![\w.])lag\(", current):
@@ -51,6 +54,8 @@ class EventTerms:
                 "belongs in dropout=."
             )
         self._terms = _LAG.sub(lambda match: f"`lag({match[1] or match[2]})`", terms)
+        #: The columns that no row may lack; ``x.fillna(0)`` can do without x.
+        self._needed: set[str] = set()
         self._columns = self._current(syntax.parse(f"event ~ {current}").right_side)
         self.variables = list(self._columns)
         self._no_lag: dict[str, Array] = {}
@@ -63,6 +68,7 @@ class EventTerms:
     def _current(self, terms: str) -> dict[str, pd.Series]:
         design, spec = self._design, self._design.specification
         scope, columns = Scope(spec.engine, spec.data, self._context, Specification.rules), {}
+        self._needed |= {name.text for name in scope.variables(terms) if not name.keeps_missing}
         for name in dict.fromkeys(name.text for name in scope.variables(terms)):
             if name in design.response_only:
                 raise InputError(
@@ -81,7 +87,7 @@ class EventTerms:
         at_risk, terms = np.flatnonzero(~np.isnan(event)), self._terms
         data = pd.DataFrame({**self._columns, "semirep_event": event}).take(at_risk)
         for name in self.variables:
-            if gaps := data[name].isna().sum():
+            if name in self._needed and (gaps := data[name].isna().sum()):
                 raise InputError(
                     f"{self._argument} uses {name!r}, which is missing in {gaps} rows. Leave it "
                     "out, or fill it in; in dropout=, lag() gives its last observed value."
@@ -96,5 +102,11 @@ class EventTerms:
                 data[f"no lag({name})"] = lacking[at_risk] * 1.0
                 terms += f" + `no lag({name})`"
         formula, engine = f"semirep_event ~ {terms}", self._design.specification.engine
-        options = {"re_formula": None, "missing": "raise", "engine": engine}
-        return Design(Specification.gather(formula, data, {}, context=self._context, **options))
+        options = {"re_formula": None, "missing": "drop", "engine": engine}
+        design = Design(Specification.gather(formula, data, {}, context=self._context, **options))
+        if dropped := design.table.n_dropped:
+            raise InputError(
+                f"In {self._argument}, {listing(design.table.lacking)} is missing in {dropped} "
+                "rows. Leave it out, or fill it in."
+            )
+        return design

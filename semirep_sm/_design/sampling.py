@@ -1,16 +1,16 @@
 """``subset``, ``cluster`` and ``survey``: which rows count, and which are independent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, silenced
 from .._numeric import Array
 from .._rows import Clusters, Strata
 from .data import text
 from .data.columns import Column, factorise
-from .specification import Specification
+from .specification import Specification, array_column
 
 
 def outside_subset(spec: Specification) -> Array | None:
@@ -27,6 +27,31 @@ def outside_subset(spec: Specification) -> Array | None:
     if not inside.any():
         raise InputError("subset is False in every row. Check the condition.")
     return ~inside
+
+
+def with_implied_weights(spec: Specification) -> Specification:
+    """As in R, ``fpc`` without weights gives each unit the inverse of its stratum's sampled share.
+
+    The weights become a column, so a saved fit keeps the ones that it was made with.
+    """
+    if "fpc" not in spec.sampling or "weights" in spec.roles:
+        return spec
+    with silenced():  # the design is read again, and warns then
+        sampling = Sampling.read(spec, own_units=False)
+    (codes,), strata = sampling.units.values(), sampling.strata
+    assert strata is not None
+    if np.ptp(strata.sampled) == 0:
+        return spec
+    if not strata.sampled.all():
+        raise InputError(
+            f"fpc={spec.sampling['fpc']!r} gives some strata an infinite population, so it implies "
+            "no weights. Give srm.Survey(weights=...) too."
+        )
+    # A row with no place in the design keeps a weight, so that it is refused and not dropped.
+    weights = np.where(codes < 0, 1, 1 / strata.sampled[strata.of_unit[codes]])
+    data, name = spec.data.copy(deep=False), array_column("weights")
+    data[name] = weights
+    return replace(spec, data=data, roles=spec.roles | {"weights": name})
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +116,11 @@ def _stratify(spec: Specification, psu: Array) -> tuple[Array, Strata]:
     sampled = np.zeros(len(sizes))
     if "fpc" in spec.sampling:
         name = spec.sampling["fpc"]
-        given = Column(name, "number").read(spec.data[name])[known]
+        # An infinite population marks a stratum that was drawn with replacement.
+        endless = spec.data[name].isin([np.inf]).to_numpy(dtype=bool)
+        given = np.full(len(psu), np.inf)
+        given[~endless] = Column(name, "number").read(spec.data[name][~endless])
+        given = given[known]
         sampled = _sampled_shares(name, given, of_unit[codes[known]], sizes, labels)
     lonely = (sizes == 1) & (sampled < 1)
     if lonely.any() and spec.lonely == "raise":

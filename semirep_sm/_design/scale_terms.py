@@ -1,6 +1,7 @@
 """The columns of ``scale_formula``: the terms of the log standard deviation."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from .._numeric import Array
 from .formula import syntax
 from .formula.engines import Expression, Scope
 from .formula.smooth_term import SmoothTerm
+from .formula.smooths import in_span
 
 _KNOTS = 5
 
@@ -41,9 +43,14 @@ class _Spline:
     is therefore the log of the standard deviation at its knot over that at the first.
     """
 
-    def __init__(self, term: SmoothTerm, frame: pd.DataFrame, scope: Scope, seen: Array) -> None:
+    def __init__(
+        self, term: SmoothTerm, frame: pd.DataFrame, scope: Scope, seen: Array, has_plain: bool
+    ) -> None:
+        """Beside a plain curve in the same variable, the reference level has none of its own."""
         self._z = Expression(term.z, frame, scope)
-        self._by = None if term.by is None else scope.engine(f"0 + {term.by}", frame, scope)
+        self._skipped = int(has_plain and scope.rules > 2)  # the column of the intercept
+        by = f"{self._skipped} + {term.by}"
+        self._by = None if term.by is None else scope.engine(by, frame, scope)
         z, levels = self._z.values(frame)[seen], np.linspace(0, 1, _KNOTS)
         knots = np.unique(np.quantile(z, levels, method="nearest"))
         if len(knots) < _KNOTS:  # heavy ties, or few values
@@ -51,7 +58,7 @@ class _Spline:
         if len(knots) < 2:
             raise InputError(f"{term.z} is constant, so remove {term.label} from scale_formula.")
         self._basis = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
-        groups = [""] if self._by is None else [f":{name}" for name in self._by.names]
+        groups = [""] if self._by is None else [f":{n}" for n in self._by.names[self._skipped :]]
         self.names = [
             f"{term.label}{group} at {knot} vs {first}"
             for first, *others in [_distinct_labels(knots)]
@@ -63,12 +70,31 @@ class _Spline:
         columns = self._basis(np.clip(self._z.values(frame), *self._basis.x[[0, -1]])).T
         if self._by is None:
             return columns
-        return (self._by.matrix(frame)[:, None] * columns).reshape(-1, len(frame))
+        return (self._by.matrix(frame)[self._skipped :, None] * columns).reshape(-1, len(frame))
 
 
 def _distinct_labels(values: Array) -> list[str]:
     digits = next(d for d in range(4, 18) if len({f"{v:.{d}g}" for v in values}) == len(values))
     return [f"{value:.{digits}g}" for value in values]
+
+
+def _with_arithmetic(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> SmoothTerm:
+    """``by=x * w`` is a product, as in the model's formula; the engine would read three terms."""
+    if term.by is None or len(syntax.split(term.by, "+-*/")) == 1:
+        return term
+    used = scope.variables(term.by)
+    if any(n.categorical or (n.bare and frame[n.text].dtype.name == "category") for n in used):
+        return term
+    return replace(term, by=f"I({term.by})")
+
+
+def _require_constant(terms: str, frame: pd.DataFrame, scope: Scope) -> None:
+    """``0 + g`` only recodes the levels, but ``0 + x`` asks for a model without the scale."""
+    if not in_span(np.ones(len(frame)), list(scope.engine(terms, frame, scope).learnt_matrix())):
+        raise InputError(
+            "scale_formula cannot go without an intercept, which is the model's scale. Leave out "
+            "the '0 +' or '- 1'."
+        )
 
 
 class ScaleTerms:
@@ -80,9 +106,17 @@ class ScaleTerms:
     def __init__(
         self, formula: syntax.Formula, frame: pd.DataFrame, scope: Scope, seen: Array
     ) -> None:
-        levels = [term.by for term in formula.smooths if term.by]
+        smooths = formula.smooths
+        if scope.rules > 2:
+            smooths = tuple(_with_arithmetic(term, frame, scope) for term in smooths)
+        levels = [term.by for term in smooths if term.by]
+        if scope.rules > 2 and re.search(r"[+-]\s*[01]\s*(?:[+-]|$)", formula.terms):
+            _require_constant(" + ".join([formula.terms, *levels]), frame, scope)
         self._terms = scope.engine(" + ".join([formula.terms, *levels, "1"]), frame, scope)
-        self._splines = [_Spline(term, frame, scope, seen) for term in formula.smooths]
+        self._splines = [
+            _Spline(term, frame, scope, seen, SmoothTerm(term.z, None) in smooths)
+            for term in smooths
+        ]
         self._kept = [j for j, name in enumerate(self._terms.names) if name != "Intercept"]
         self.variables = list(dict.fromkeys(n.text for n in scope.variables(formula.right_side)))
         self.names = (

@@ -1,6 +1,7 @@
 """What the user asked for, held apart from anything computed from it."""
 
 import importlib
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -11,6 +12,7 @@ import pandas as pd
 
 from .._errors import InputError, InputTypeError
 from .data.columns import aligned, as_frame, factorise, get_column
+from .data.foreign import is_expression
 from .survey import Survey
 
 
@@ -48,7 +50,7 @@ class Specification:
         frame = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
         if frame.empty:
             raise InputError("The data have no rows.")
-        roles = dict(roles)
+        roles = {role: _listed(given, len(frame)) for role, given in roles.items()}
         survey = roles.pop("survey", None)
         roles |= _survey_roles(survey, roles, len(frame)) | _cluster_roles(roles, len(frame))
         names = {k: _column(frame, k, given) for k, given in roles.items() if given is not None}
@@ -80,8 +82,29 @@ def _survey_roles(survey: Any, roles: dict[str, Any], n_rows: int) -> dict[str, 
     for role, own in (("weights", "weights"), ("cluster", "psu")):
         if roles.get(role) is not None:
             raise InputError(f"With survey=, give {role}= as srm.Survey({own}=...) instead.")
-    fpc = np.full(n_rows, survey.fpc) if isinstance(survey.fpc, int | float) else survey.fpc
+    for role in ("psu", "strata", "fpc"):
+        if _several(given := _listed(getattr(survey, role), n_rows), n_rows) and len(given) > 1:
+            raise InputError(
+                f"A Survey takes one column as {role}=, since only the first stage of sampling "
+                "enters the variance. Give that stage's, or join the columns into one."
+            )
+    fpc = (
+        survey.fpc[()] if isinstance(survey.fpc, np.ndarray) and not survey.fpc.ndim else survey.fpc
+    )
+    fpc = np.full(n_rows, fpc) if isinstance(fpc, numbers.Real) else fpc
     return {"weights": survey.weights, "psu": survey.psu, "strata": survey.strata, "fpc": fpc}
+
+
+def _listed(given: Any, n_rows: int) -> Any:
+    """A table of several columns, or an array of a few names, as a list of them."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
+        return [column for _, column in given.items()]
+    if not isinstance(given, np.ndarray | pd.Index):
+        return given
+    if given.shape == (n_rows, 2):  # statsmodels' form for two-way clusters
+        return list(given.T)
+    names = given.ndim == 1 and len(given) < n_rows and pd.api.types.infer_dtype(given) == "string"
+    return given.tolist() if names else given
 
 
 def _several(given: Any, n_rows: int) -> bool:
@@ -89,7 +112,7 @@ def _several(given: Any, n_rows: int) -> bool:
     return (
         isinstance(given, list | tuple)
         and 0 < len(given) < n_rows
-        and all(isinstance(part, str) or np.ndim(part) for part in given)
+        and all(isinstance(part, str) or is_expression(part) or np.ndim(part) for part in given)
     )
 
 
@@ -111,11 +134,16 @@ def _column(frame: pd.DataFrame, role: str, given: Any) -> str:
         return given
     if role in ("groups", "subgroups") and _several(given, len(frame)):
         names = [
-            _column(frame, f"{role} {j}" if np.ndim(c) else role, c) for j, c in enumerate(given)
+            _column(frame, role if isinstance(c, str) else f"{role} {j}", c)
+            for j, c in enumerate(given)
         ]
         if len(names) > 1:
             frame[":".join(names)] = _combinations([frame[name] for name in names])
         return ":".join(names)
+    if _several(given, len(frame)):
+        if len(given) > 1:
+            raise InputError(f"{role}= takes one column, not {len(given)}.")
+        return _column(frame, role, given[0])
     frame[array_column(role)] = aligned(given, frame.index, role).array
     return array_column(role)
 

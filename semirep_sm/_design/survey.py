@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError, check_choice, checked_call
+import numpy as np
+
+from .._errors import InputError, InputTypeError, check_choice, checked_call
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -22,7 +24,8 @@ class Survey:
     strata : str, Series or array, optional
     fpc : str, Series, array or float, optional
         For each row, the number of primary units in its stratum's population, or the share of
-        them that was sampled.
+        them that was sampled. An infinite population marks sampling with replacement. Without
+        ``weights``, each unit's weight is the inverse of that share.
     lonely : {"raise", "adjust", "remove"}
         For a stratum with one primary unit: refuse it, measure that unit from the overall mean
         (which is cautious), or let it add no variance.
@@ -52,4 +55,9 @@ class Survey:
         check_choice("lonely", lonely, ("raise", "adjust", "remove"))
         if all(part is None for part in (weights, psu, strata, fpc)):
             raise InputError("A Survey needs at least one of weights=, psu=, strata= and fpc=.")
+        if isinstance(fpc, bool | np.bool_):
+            raise InputTypeError(
+                f"fpc cannot be {fpc}. Give the population's number of primary units, or the share "
+                "of them that was sampled."
+            )
         vars(self).update(weights=weights, psu=psu, strata=strata, fpc=fpc, lonely=lonely)

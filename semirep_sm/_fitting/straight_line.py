@@ -12,6 +12,14 @@ from .basis import Basis
 from .matrix import ModelMatrix
 
 
+class Unidentified(InputError):
+    """Some ``columns`` are constant or aliased. The model may know of a cause in the data."""
+
+    def __init__(self, message: str, columns: list[str] | None = None) -> None:
+        super().__init__(message)
+        self.columns = columns or []
+
+
 class StraightLine:
     def __init__(self, basis: Basis, matrix: ModelMatrix) -> None:
         layout, self.rows = basis.layout, matrix.rows
@@ -71,9 +79,11 @@ class StraightLine:
                 "response. Use fewer terms."
             )
         if not size.all():
-            raise InputError(
-                f"{', '.join(self._involved(size == 0))} is constant among the rows with a "
-                "response, so its effect cannot be estimated. Remove it, or merge that level."
+            names = self._involved(size == 0)
+            raise Unidentified(
+                f"{', '.join(names)} is constant among the rows with a response, so its effect "
+                "cannot be estimated. Remove it, or merge that level.",
+                names,
             )
         values, vectors = np.linalg.eigh(self.gram / np.outer(size, size))
         if values[0] < 1e-11:
@@ -85,9 +95,13 @@ class StraightLine:
             hint += " If they are powers of a variable far from zero, centre it." * any(
                 "**" in name for name in names
             )
-            raise InputError(
+            hint += " The columns of cr() and cc() sum to 1, unless constraints='center'." * any(
+                name.startswith(("cr(", "cc(")) and "constraints" not in name for name in names
+            )
+            raise Unidentified(
                 f"These terms are aliased, each a linear combination of the others: "
-                f"{', '.join(names)}.{hint} Remove one of them."
+                f"{', '.join(names)}.{hint} Remove one of them.",
+                names,
             )
 
     def project(self, eta: Array) -> Array:

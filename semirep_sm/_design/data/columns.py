@@ -3,6 +3,7 @@
 Fitting, prediction and ``at=`` all pass through here, so each fault is mended once.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,6 +42,8 @@ def _to_pandas(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()])
     if isinstance(data, dict):
+        for name, values in data.items():
+            foreign.refuse_expression(values, f"{argument}[{name!r}] is")
         columns = {name: foreign.from_values(values) for name, values in data.items()}
         return pd.DataFrame([data] if all(np.ndim(v) == 0 for v in columns.values()) else columns)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -69,6 +72,7 @@ def missing_column(name: Any, frame: pd.DataFrame, role: str) -> InputError:
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """A column or a level of the index. ``role`` begins the error, as in "The formula uses"."""
+    foreign.refuse_expression(name, role)
     if name not in frame.columns:
         if name is not None and frame.index.names.count(name) == 1:
             return foreign.natural(pd.Series(frame.index.get_level_values(name), frame.index))
@@ -87,6 +91,10 @@ def without_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 def aligned(values: Any, index: pd.Index, argument: str) -> pd.Series:
     """A Series or array that the user gave beside the data, in the data's row order."""
+    foreign.refuse_expression(values, f"{argument} is")
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        by_label = values.index.is_unique and index.isin(values.index).all()
+        values = values.iloc[:, 0] if by_label else values.iloc[:, 0].array
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not (values.index.is_unique and index.isin(values.index).all()):
             raise InputError(
@@ -121,6 +129,7 @@ def factorise(column: pd.Series) -> tuple[Array, pd.Index]:
         try:
             codes, found = pd.factorize(column.astype(object))
         except TypeError:
+            foreign.refuse_expression(column, "A value is")
             raise InputTypeError(
                 f"The column {column.name!r} holds lists or the like. Give it one value a row."
             ) from None
@@ -237,6 +246,7 @@ class Column:
             place |= zip([*written.tolist(), *single.tolist()], [*floats, *floats])
         place |= {level: j for j, level in enumerate(self.levels)}
         found = labels.tolist()
+        place |= self._respelt([label for label in found if label not in place])
         unseen = [label for label in found if label not in place]
         if unseen:
             raise InputError(
@@ -245,6 +255,21 @@ class Column:
             )
         codes = np.array([place[label] for label in found] + [-1])[codes]
         return pd.Categorical.from_codes(codes, dtype=self._dtype)
+
+    def _respelt(self, labels: list[Any]) -> dict[Any, int]:
+        """The places of those labels that are levels in another form, such as a date as text."""
+        if not labels:
+            return {}
+        printed = {str(level): j for j, level in enumerate(self.levels)}
+        found = {label: printed[label] for label in labels if label in printed}
+        levels = pd.Series(self.levels)
+        if native_kind(self.name, levels) in ("date", "duration"):
+            reader = Column.learn(self.name, levels)
+            days = {day: j for j, day in enumerate(reader.read(levels))}
+            with suppress(InputError):  # they are no times, and so are unseen
+                given = zip(labels, reader.read(pd.Series(labels)))
+                found |= {label: days[day] for label, day in given if day in days}
+        return found
 
     def _is_coded(self, dtype: pd.CategoricalDtype) -> bool:
         mine = self._dtype

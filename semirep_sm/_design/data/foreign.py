@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._errors import InputTypeError
+
 #: Floats tell whole numbers apart only up to here.
 EXACT = 2**53
 
@@ -13,15 +15,38 @@ def library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def is_expression(value: Any) -> bool:
+    """Whether it describes a column, as ``pl.col("x")`` or a function does, but has no values."""
+    kinds = {kind.__name__ for kind in type(value).__mro__}
+    return not kinds.isdisjoint(("Expr", "Expression", "function"))
+
+
+def refuse_expression(value: Any, subject: str) -> None:
+    """``subject`` begins the error. A caller may have repeated the expression, as a constant."""
+    if isinstance(value, np.ndarray | pd.Series) and value.dtype == object and value.size:
+        value = np.asarray(value).flat[0]
+    if is_expression(value):
+        raise InputTypeError(
+            f"{subject} an expression or function, which is not evaluated here. Give a column's "
+            "name or the values themselves; in polars, data.select(expression).to_series()."
+        )
+
+
 def from_values(values: Any) -> Any:
     """A list as a column in which a gap does not turn long integers into floats."""
     if isinstance(values, list | tuple) and any(
         isinstance(value, int) and abs(value) > EXACT for value in values
     ):
         return pd.array(values)
-    if library(values) == "polars":
+    if isinstance(values, np.ma.MaskedArray) and values.shape[:1] == (values.size,):
+        return pd.Series(values.ravel()).array  # masked values are missing
+    if library(values) == "polars" and hasattr(values, "to_frame"):
         return from_polars(values.to_frame()).iloc[:, 0].array
-    if library(values) == "pyarrow":
+    if library(values) == "polars" and getattr(values, "shape", ())[1:] == (1,):
+        return from_values(values.to_series())
+    if library(values) == "pyarrow" and getattr(values, "num_columns", None) == 1:
+        return from_values(values.column(0))
+    if library(values) == "pyarrow" and not hasattr(values, "num_columns"):
         import pyarrow
 
         return from_arrow(pyarrow.table({"values": values}))["values"].array

@@ -285,6 +285,11 @@ class Expression:
             try:
                 self._terms = scope.engine(f"0 + I(1.0 * ({text}))", frame, scope, label=text)
             except InputError as error:
+                if not self.variables:
+                    raise InputError(
+                        f"{text} uses no column of the data, and so has no value for each row. "
+                        "Leave it out, or join it to a column inside I()."
+                    ) from error
                 if isinstance(error.__cause__, TypeError) and _gives_labels(text, frame, scope):
                     raise InputError(
                         f"{text} gives labels, which may stand here only as a column. Add them to "
@@ -294,6 +299,12 @@ class Expression:
             self._learnt = frame, self._terms.learnt_matrix()
             if len(self._learnt[1]) != 1:
                 raise InputError(f"{text} must give one number for each row.")
+            has_bar = scope.rules > 2 and len(syntax.split(text, "|")) > 1
+            if has_bar and not np.isin(self._learnt[1], (0, 1)).all():
+                raise InputError(
+                    f"In {text}, '|' would be a bitwise or of whole numbers. For a curve in each "
+                    "group write s(z, by=g), and for a random effect add (1 | g) as a term."
+                )
 
     def values(self, frame: pd.DataFrame) -> Array:
         if self.column is None:

@@ -137,6 +137,12 @@ class Factor:
             return function(
                 pd.Series(coded) if coded is not args[0] else coded, *args[1:], **kwargs
             )
+        if isinstance(function, np.ufunc) and len(args) > function.nin and self._rules > 2:
+            raise InputError(
+                f"In {self.text}, {self._code.calls[site]}() has {len(args)} arguments but takes "
+                f"{function.nin}; NumPy would write the result into the next. Nest the calls, or "
+                "for a logarithm to the base b write I(log(x) / log(b))."
+            )
         if not _is_stateful(function) or not args:
             return function(*args, **kwargs)
         x = run.finish(args[0], learn=False)
@@ -192,6 +198,7 @@ class _Run:
             return values
         column = pd.Series(values)
         if self.rules == 1 and column.isna().any():  # these were coded as the reference level
+            self.learnt.setdefault(site, None)  # no later rows may teach it levels
             return values
         if site not in self.learnt:
             found = factorise(column)[1]
@@ -199,6 +206,8 @@ class _Run:
                 labels.check_labels(self.text, found)
             levels = as_levels(found) if is_column else tuple(found.tolist())
             self.learnt[site] = Column(self.text, "category", levels)
+        if self.learnt[site] is None:
+            return values
         self.coded = coded = self.learnt[site].read(column)
         self._refuse_gaps(coded.codes < 0)
         return coded

@@ -73,6 +73,21 @@ def _category(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None
     return name if name and (wrapped or frame[name].dtype.name in ("category", "bool")) else None
 
 
+def _reference(
+    term: SmoothTerm, column: pd.Series, levels: list[Any], frame: pd.DataFrame, scope: Scope
+) -> Any:
+    """The first level, unless ``by=C(g, ...)`` chooses another."""
+    if scope.rules < 3 or len(syntax.arguments(term.by or "", "C") or ()) < 2:
+        return levels[0]
+    uncoded = ~scope.engine(f"1 + {term.by}", frame, scope).learnt_matrix()[1:].any(axis=0)
+    if not uncoded.any():
+        raise InputError(
+            f"Beside {term.label}, the curves of by={term.by} are differences from a reference "
+            f"level, and this contrast has none. Use Treatment(), or leave out {term.label}."
+        )
+    return column[uncoded].iloc[0]
+
+
 def _same_argument(one: SmoothTerm, other: SmoothTerm) -> bool:
     return (one.z, one.cyclic, one.period) == (other.z, other.cyclic, other.period)
 
@@ -97,9 +112,12 @@ def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Sco
             smooths.append(Smooth(f"{label}:{term.by.strip('`')}", term, z, by))
         else:
             # Beside s(z) itself, the curves are differences from the reference level.
+            levels = list(Column.learn(category, frame[category], True).levels)
+            if has_plain:
+                levels.remove(_reference(term, frame[category], levels, frame, scope))
             smooths += [
                 Smooth(f"{label}:{category}[{level}]", term, z, level=(category, level))
-                for level in Column.learn(category, frame[category], True).levels[int(has_plain) :]
+                for level in levels
             ]
     _limits.enforce(
         len(smooths), _limits.SMOOTHS, "The number of curves", "Merge levels of the by= variable."
@@ -160,29 +178,3 @@ def in_span(target: Array, columns: list[Array]) -> bool:
     matrix /= np.maximum(np.abs(matrix).max(0), 1e-300)
     left = target - matrix @ np.linalg.lstsq(matrix, target, rcond=None)[0]
     return bool(np.abs(left).max() <= 1e-9 * np.abs(target).max())
-
-
-def check_overlap(terms: Terms, exog: Array, smooths: list[Smooth]) -> None:
-    """Refuse a term that a smooth could absorb; a kernel fit would split them arbitrarily."""
-    seen: dict[Any, Smooth] = {}
-    for smooth in smooths:
-        variables = frozenset(smooth.z.variables)
-        if len(variables) != 1:
-            continue
-        # A trend can be told from a cycle only if the data go round it more than once.
-        cycle = smooth.term.period if isinstance(smooth.z, Phase) and smooth.z.repeats else None
-        twin = seen.setdefault((variables, smooth.term.by, smooth.level, cycle), smooth)
-        if twin is not smooth:
-            raise InputError(
-                f"{twin.name} and {smooth.name} are the same curve. Remove one of them."
-            )
-        for term, place in terms.slices.items() if smooth.term.by is None and not cycle else ():
-            used = {name.text for name in syntax.names(term) if not name.called}
-            used = (used | {term}) & set(terms.variables)
-            # One jump, as in a regression discontinuity, is something a smooth curve cannot do.
-            if used == variables and (len(exog[place]) > 1 or len(np.unique(exog[place])) > 2):
-                raise InputError(
-                    f"{term} and {smooth.name} are aliased: the smooth already includes the "
-                    f"straight line and any other curve in {smooth.z.text}. Remove the first; for "
-                    f"an interaction write s({smooth.z.text}, by=x)."
-                )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..._errors import InputError, InputTypeError
+from ..._errors import InputError, InputTypeError, warn
 from .smooth_term import ONE_VARIABLE, SmoothTerm, read_smooth
 
 _TOKEN = re.compile(
@@ -151,17 +151,18 @@ def parse(formula: str) -> Formula:
     if len(sides) != 2 or not all(sides):
         raise InputError(f"The formula {formula!r} must read 'response ~ terms', with one '~'.")
     terms, smooths, offsets = "", [], []
-    for place, (sign, term) in enumerate(split(sides[1], "+-")):
+    pieces = split(sides[1], "+-")
+    for place, (sign, term) in enumerate(pieces):
         smooth, offset = arguments(term, "s"), arguments(term, "offset")
         if sign == "-" and (smooth or offset):
             raise InputError(f"{term} cannot be subtracted from a formula. Leave it out instead.")
         if smooth:
             smooths.append(read_smooth(term, smooth))
-        elif offset and len(offset) == 1:
+        elif offset and len(offset) == 1 and offset[0]:
             offsets.append(offset[0])
         elif term:
             terms += f" {sign or '+'} {term}"
-        elif place:
+        elif place and (sign, *pieces[place + 1 : place + 2]) != ("+", ("-", "1")):  # R's "+ -1"
             raise InputError(f"The formula {formula!r} has a '{sign}' with no term after it.")
     response = arguments(sides[0], "cbind") or [piece for _, piece in split(sides[0], "+")]
     if len(response) > 2 or not all(response):
@@ -182,7 +183,17 @@ def one_sided(formula: str, argument: str) -> str:
         raise InputError(f"{argument}={formula!r} must list terms only, as in 'sex + month'.{what}")
     if any(name.called and name.text == "s" for name in names(terms)):
         raise InputError(f"{argument} cannot hold s(). For a flexible term use bs(x, df=4).")
+    refuse_offset(terms, argument)
     return check_terms(terms)
+
+
+def refuse_offset(terms: str, argument: str) -> None:
+    """For any formula but the response's."""
+    if any(name.called and name.text == "offset" for name in names(terms)):
+        raise InputError(
+            f"{argument} cannot hold offset(), which belongs in the model's own formula. Leave it "
+            "out, or make it an ordinary term, whose coefficient is estimated."
+        )
 
 
 def _from_r(formula: str) -> str:
@@ -199,6 +210,19 @@ def _from_r(formula: str) -> str:
     for place in reversed([match.start() for match in re.finditer(r"\^", plain)]):
         formula = formula[:place] + "**" + formula[place + 1 :]
     return formula
+
+
+def warn_of_precedence(formula: str) -> None:
+    """``a & t > 1`` is valid in R and in Python, and means something else in each."""
+    rest = _QUOTED.sub("_", formula)
+    while match := re.search(r"[(\[{]([^()\[\]{}]*)[)\]}]", rest):
+        if any(re.search(r"[&|]", p) and re.search(r"[<>]|[=!]=", p) for p in match[1].split(",")):
+            warn(
+                f"In {formula!r}, & and | bind more tightly than a comparison, as in Python and "
+                "unlike in R. Put each comparison in brackets, as in I((a > 1) & (b == 2))."
+            )
+            return
+        rest = f"{rest[: match.start()]}_{rest[match.end() :]}"
 
 
 def check_terms(terms: str) -> str:
