@@ -56,6 +56,7 @@ class Probe(NamedTuple):
     response: Any  #: the log density of the responses, as the fit counts it
     margins: Any  #: the sum of each row's own
     seen: Any  #: what the site "y" observes in each row
+    masked: Any  #: how many of the rows a mask takes out of that site
     moments: Any  #: in a cluster of one: the mean, the variance and the bounds of that
 
 
@@ -68,12 +69,14 @@ def probe(program: Program, aux: Any, cluster: Cluster, u: Any) -> Probe:
         moments = joined(
             [*(_laws.moment(law, n) for n in ("mean", "variance")), *_laws.bounds(law)]
         )
+    mask = jnp.ravel(_laws.mask_of(trace["y"]["fn"]))
     return Probe(
         prior,
         prior + program.likelihood(trace, cluster),
-        program.total(trace, cluster, "response", scaled=False),
+        program.total(trace, cluster, "response"),
         program.response_density(trace, cluster),
         jnp.ravel(seen) if jnp.size(seen) == cluster.y.size else cluster.y * jnp.nan,
+        jnp.sum(cluster.real & ~mask) if mask.size in (1, cluster.y.size) else jnp.zeros((), int),
         moments,
     )
 
@@ -110,7 +113,7 @@ def row_in_latents(program: Program, aux: Any, row: Cluster, u: Any) -> Derivati
     def both(x: Any) -> Any:
         moved = jnp.append(x, u[-1])
         trace = program.trace(aux, row, moved)
-        response = program.total(trace, row, "response", scaled=False)
+        response = program.total(trace, row, "response")
         return jnp.stack([program.latent_prior(trace, row, moved), response])
 
     def slope(x: Any) -> Any:

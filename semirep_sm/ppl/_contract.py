@@ -65,10 +65,18 @@ class NumPyroContract(OwnLikelihood):
         self.example = replace(example, program=self.program)
         self.with_priors = outline.with_priors
         self.prior_factors = [site.name for site in self.program.observed if site.role == "prior"]
+        if self.n_quad and not self.program.dimension:
+            self.warnings += ("n_quad is not used: the model has no continuous latent site.",)
         self._choose_ladder(rows)
 
         trial = Trial(self.program, rows, roles.starts[0])
         self.widths = trial.widths
+        if self.program.simple and trial.n_masked:
+            self.warnings += (
+                f"A mask takes {trial.n_masked} rows of the site 'y' out of the likelihood, but "
+                "nobs, residuals and summaries that use the responses count them as observed. To "
+                "treat them as missing, set the response to NaN there.",
+            )
         #: Whether the rows are independent given the latent sites.
         self.by_row = not outline.joint and trial.rows_are_independent()
         if not self.by_row:
@@ -178,6 +186,7 @@ class NumPyroContract(OwnLikelihood):
             "Counted once, as a prior": self.prior_factors,
             "Integrated out in each cluster": [site.name for site in program.latents],
             "Summed out in each cluster": [site.name for site in program.classes],
+            "Deterministic, and not reported": self.responses.outline.deterministic,
         }
         lines = [f"{label}: {', '.join(names)}." for label, names in sites.items() if names]
         lines += [

@@ -78,6 +78,41 @@ def mask_of(law: Any) -> Any:
     return mask
 
 
+def outer_mask(law: Any) -> Any:
+    """Of the masks on whole events: those put on after any ``to_event``."""
+    if isinstance(law, dist.MaskedDistribution | dist.ExpandedDistribution):
+        own = law._mask if isinstance(law, dist.MaskedDistribution) else True
+        return own & outer_mask(law.base_dist)
+    return True
+
+
+def without_first_mask(law: Any) -> Any:
+    """Without the mask that was put on before any other mask or plate."""
+    if not isinstance(law, dist.MaskedDistribution | dist.ExpandedDistribution):
+        return law
+    base = law.base_dist
+    bare = without_first_mask(base).expand(law.batch_shape)
+    is_later = isinstance(law, dist.MaskedDistribution) and outer_mask(base) is not True
+    return bare.mask(law._mask) if is_later else bare
+
+
+def has_point_mass(law: Any) -> bool:
+    """Though NumPyro calls it continuous."""
+    law = unwrapped(law)
+    if isinstance(law, MIXTURE):
+        return any(map(has_point_mass, _components(law)))
+    return isinstance(law, (dist.Delta, *_HURDLE, *CENSORED)) and not law.support.is_discrete
+
+
+def can_draw(law: Any) -> bool:
+    """Whether ``sample`` draws from the density that ``log_prob`` gives."""
+    try:
+        kind = type(_native(unwrapped(law), "sample"))
+    except NotImplementedError:
+        return False
+    return mask_of(law) is True and kind.sample is not dist.Distribution.sample
+
+
 def of_each_row(law: Any) -> Any:
     """The distribution of each response, where a joint one has known margins."""
     law = unwrapped(law)

@@ -82,4 +82,10 @@ class NumPyroLikelihood(Likelihood):
         return f"NumPyroLikelihood({name}, n_quad={self._n_quad}{shared})"
 
     def _contract(self) -> Contract:
+        for name in (name for name in vars(Likelihood) if not name.startswith("_")):
+            if inspect.getattr_static(self, name) is not vars(Likelihood)[name]:
+                raise InputTypeError(
+                    f"{type(self).__name__} sets {name}, which a NumPyroLikelihood takes from its "
+                    "model. Write it in the model, or derive the class from srm.Likelihood."
+                )
         return NumPyroContract(Model(self._model_fn, self._token, self._shared), self._n_quad)

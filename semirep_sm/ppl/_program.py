@@ -17,6 +17,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from . import _laws
+from ._statements import Statements, is_scaled
 
 Trace = dict[str, dict[str, Any]]
 #: NumPyro keeps its handlers on one stack for all threads.
@@ -98,7 +99,9 @@ class _MixtureAsClass(numpyro.primitives.Messenger):
     """A mixture over whole clusters is a latent class, given which the rows are independent."""
 
     def process_message(self, site: dict[str, Any]) -> None:
-        if site["type"] == "sample" and site["name"] == "y" and _laws.Component.applies(site["fn"]):
+        is_response = site["type"] == "sample" and site["name"] == "y"
+        # A power of a mixture is not a mixture of powers.
+        if is_response and not is_scaled(site) and _laws.Component.applies(site["fn"]):
             k = numpyro.sample("component of y", site["fn"].mixing_distribution)
             site["fn"] = _laws.Component(site["fn"], k)
 
@@ -113,15 +116,17 @@ class Model:
 
     def trace(self, value: Callable[[dict[str, Any]], Any], key: Any, *arguments: Any) -> Trace:
         """``value`` gives that of a parameter or an unobserved site; None leaves it to NumPyro."""
+        statements = Statements(_MixtureAsClass(self.function), self.shared)
 
         def substitute(site: dict[str, Any]) -> Any:
+            statements.read(site)
             open_ = site["type"] == "param" or (
                 site["type"] == "sample" and not site["is_observed"]
             )
             return value(site) if open_ else None
 
         with _TRACING:
-            model = handlers.substitute(_MixtureAsClass(self.function), substitute_fn=substitute)
+            model = handlers.substitute(statements, substitute_fn=substitute)
             return handlers.trace(handlers.seed(model, key)).get_trace(*arguments)
 
 

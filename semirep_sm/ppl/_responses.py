@@ -65,6 +65,12 @@ class Responses:
                 self.no_margin = "the model's distributions depend on y itself, in other rows"
                 self.drawable = False
 
+        self._scale_columns = roles.scale_columns
+        #: Whether a row's weight as evidence on the latent sites depends on the other rows.
+        self._scale_mixes_rows = bool(
+            not self.no_margin and outline.scales.keys() & sites and not trial.scales_stand_alone()
+        )
+
         failure = (
             f"the density that {listing(sites)} give{'s' * (len(sites) == 1)} it does not total 1 "
             "(write a truncation as a TruncatedDistribution, a missing response as NaN and not as "
@@ -101,7 +107,7 @@ class Responses:
             {k: np.full(len(eta), v) for k, v in self._example.items()},
             dict(self.program.columns),
         )
-        for name in self.columns:
+        for name in self.columns + self._scale_columns * (y is not None):
             data[name] = read_column(rows, name, kinds[name])
             if gaps := np.count_nonzero(np.isnan(data[name])):
                 raise InputError(
@@ -149,6 +155,11 @@ class Responses:
             return self._elliptical(rows, eta, aux, given) if known else None
         if not has_latents or given.all():
             return self.marginal(rows, eta, aux)
+        if self._scale_mixes_rows:
+            raise refusal(
+                "handlers.scale gives a row a weight that depends on the rest of its cluster (put "
+                "the weights in a column)"
+            )
 
         def posterior(wanted: Array) -> Distribution:
             used = given & clusters.expand(clusters.sum(wanted) > 0)
@@ -193,6 +204,11 @@ class Responses:
             reason = f"the model also observes {listing(self.others)}"
         elif factors := [site.name for site in self.program.observed if site.role == "latent"]:
             reason = f"the latent sites' distribution includes the factor {listing(factors)}"
+        elif undrawable := self.outline.undrawable:
+            reason = (
+                f"the latent site {listing(undrawable)} is masked, or has no sample method for "
+                "its density"
+            )
         elif not (reason or self.drawable or self.reading.is_known):
             reason = self.reading.failure
         if reason:

@@ -28,7 +28,10 @@ def _columns(inputs: Inputs) -> set[str]:
 
 @lru_cache(maxsize=128)
 def _inputs(program: Program, size: int) -> dict[str, dict[str, Inputs]]:
-    """For each sample site: those of its "term", of its "law" at a fixed value, and its "mask"."""
+    """Of a sample site's "term", "law" at a fixed value, "mask" and "scale"; a parameter's "term".
+
+    The term is the log density before any scale, or the parameter's value.
+    """
 
     def outputs(aux: Any, cluster: Cluster, u: Any) -> dict[str, Any]:
         found = {}
@@ -37,6 +40,9 @@ def _inputs(program: Program, size: int) -> dict[str, dict[str, Inputs]]:
                 fixed = jnp.zeros(jnp.shape(site["value"]), jnp.result_type(site["value"]))
                 law, mask = _laws.log_density(site["fn"], fixed), _laws.mask_of(site["fn"])
                 found[name] = {"term": site_density(site, scaled=False), "law": law, "mask": mask}
+                found[name]["scale"] = 1.0 if site["scale"] is None else site["scale"]
+            elif site["type"] == "param":
+                found[name] = {"term": site["value"], "scale": 1.0}
         return found
 
     data: dict[str, Array] = {name: np.zeros(size, DTYPES[kind]) for name, kind in program.columns}
@@ -75,6 +81,7 @@ class Roles:
     program: Program  #: with the role of each observed site
     starts: list[Array]  #: values of ``aux`` to choose a start from
     columns: tuple[str, ...]  #: those that the distribution of a response reads
+    scale_columns: tuple[str, ...]  #: further ones that weight it, as evidence on latent sites
     latents_read_y: bool
     warnings: tuple[str, ...]
     refusal: str  #: why no fit can start
@@ -85,28 +92,35 @@ def _factor_roles(
 ) -> dict[str, str]:
     roles, masked = {}, bool(inputs["y"]["mask"])
     for name, axis, _ in program.observed:
-        term, factor = inputs[name]["term"], name in outline.factors
+        term, scale, factor = inputs[name]["term"], inputs[name]["scale"], name in outline.factors
         # A factor in the predictor may truncate y, or stand in for it where it is masked.
         adjusts = ETA in term and (masked or (factor and not _columns(term)))
         if name == "y" or Y in term or adjusts or (masked and factor and axis is not None):
             roles[name] = "response"
-        elif term <= {AUX}:
+        elif term | scale <= {AUX}:
             roles[name] = "prior"
         else:
-            roles[name] = "latent" if term <= {AUX, LATENT} else "other"
+            roles[name] = "latent" if term | scale <= {AUX, LATENT} else "other"
     return roles
 
 
 def _check_shared(program: Program, inputs: dict[str, dict[str, Inputs]]) -> None:
+    """What is common to all clusters may read nothing of any one."""
     words = {ETA: "eta", Y: "y", LATENT: "a latent site"}
-    for name in program.model.shared:
-        used = inputs[name]["term"] - {AUX} if name in inputs else ()
-        if used:
-            what = " and ".join(sorted(words.get(u, f"the column {u!r}") for u in used))  # type: ignore[arg-type]
+    shared = program.model.shared
+    for name in (*shared, *(site.name for site in program.params)):
+        if not (used := (inputs[name]["term"] | inputs[name]["scale"]) - {AUX}):
+            continue
+        what = " and ".join(sorted(words.get(u, f"the column {u!r}") for u in used))  # type: ignore[arg-type]
+        if name in shared:
             raise InputError(
                 f"shared= has {name!r}, whose density depends on {what}. A prior that is counted "
                 "once may depend only on numbers, parameters and other shared sites."
             )
+        raise InputError(
+            f"The constraint of the parameter {name!r} depends on {what}, so the parameter would "
+            "differ between clusters. Compute its bounds outside the model, from all the data."
+        )
 
 
 def _origin(outline: Outline, codes: Array, has_priors: bool) -> tuple[int, str]:
@@ -185,8 +199,10 @@ def assign_roles(
     )
     read = _columns(latent_inputs.union(*(inputs[name]["term"] for name in response)))
     columns = tuple(name for name, _ in program.columns if name in read)
+    scales = _columns(frozenset().union(*(inputs[name]["scale"] for name in response)))
+    weights = tuple(name for name, _ in program.columns if name in scales - read)
     starts = _starts(program, outline, first, float(rows.y.std()))
-    return Roles(program, starts, columns, Y in latent_inputs, tuple(warnings), refusal)
+    return Roles(program, starts, columns, weights, Y in latent_inputs, tuple(warnings), refusal)
 
 
 def _another_size(example: Batch) -> Batch:

@@ -19,6 +19,7 @@ from .._rows import Rows
 from . import _laws, _special
 from ._batches import double_precision, read_column
 from ._program import Model, Observed, Program, Site, bijection, n_free, shape_of, site_density
+from ._statements import check_array, is_scaled
 
 _MOST_CLASSES = 64
 _SHARED_HINT = "If it is one parameter with a prior, name it in NumPyroLikelihood(shared=[...])."
@@ -57,6 +58,10 @@ class Outline:
     with_priors: list[str] = field(default_factory=list)  #: the parameters that are sample sites
     unbounded: list[str] = field(default_factory=list)  #: those of them with no constraint
     kinds: dict[str, str] = field(default_factory=dict)  #: of the columns read
+    #: The sites under handlers.scale, each with its scale if that is a plain number.
+    scales: dict[str, float | None] = field(default_factory=dict)
+    undrawable: list[str] = field(default_factory=list)  #: latent sites with no true ``sample``
+    deterministic: list[str] = field(default_factory=list)
     # The rest describe the site "y".
     law: type = dist.Unit
     discrete: bool | None = None  #: None for a factor
@@ -66,6 +71,19 @@ class Outline:
     categories: int = 0
 
     def add(self, name: str, site: dict[str, Any], shared: tuple[str, ...]) -> None:
+        if site["type"] == "deterministic":
+            self.deterministic.append(name)
+        elif site["type"] == "param":
+            check_array(site)
+        elif site["type"] == "sample":
+            if is_scaled(site):
+                scale = site["scale"]
+                self.scales[name] = float(scale) if isinstance(scale, numbers.Real) else None
+            if not (site["is_observed"] or name in shared or _laws.can_draw(site["fn"])):
+                self.undrawable.append(name)
+        self._place(name, site, shared)
+
+    def _place(self, name: str, site: dict[str, Any], shared: tuple[str, ...]) -> None:
         if site["type"] == "sample" and site["is_observed"]:
             self.observed[name], law = jnp.shape(site_density(site)), _laws.unwrapped(site["fn"])
             if isinstance(law, dist.Unit):
@@ -105,8 +123,6 @@ def _trace_outline(model: Model, size: int, data: _Recorder) -> Outline:
     def placeholder(site: dict[str, Any]) -> Any:
         name = site["name"]
         if site["type"] == "param":
-            if site["args"] and site["args"][0] is None:
-                raise InputError(f"Give the parameter {name!r} a starting value.")
             return None
         if name == "y":
             raise InputError("The site 'y' must observe the response: give it obs=y.")
@@ -174,6 +190,12 @@ def _check_alike(first: Outline, other: Outline) -> None:
             raise InputError(
                 f"The parameter {name!r} changes with the cluster's size. Give it one shape."
             )
+    for name in first.with_priors:
+        if first.scales.get(name, 1) != other.scales.get(name, 1):
+            raise InputError(
+                f"shared= has {name!r}, whose handlers.scale changes with the cluster's size. A "
+                "prior is counted once: move it out of the handler."
+            )
     if differing := first.observed.keys() ^ other.observed.keys():
         raise InputError(
             f"The site {min(differing)!r} is observed only in clusters of some sizes. Observe it "
@@ -208,6 +230,11 @@ def read_sites(model: Model, rows: Rows) -> tuple[Program, Outline, bool]:
         _check_alike(outline, other)
     names = [*outline.params, *outline.latents, *outline.observed]
     for name in set(model.shared).difference(names):
+        if name in outline.deterministic:
+            raise InputError(
+                f"shared= has {name!r}, which numpyro.deterministic or handlers.reparam computes "
+                f"from other sites. Name one of those. {suggest(name, outline.latents)}"
+            )
         raise InputError(
             f"shared= has {name!r}, which is no site of the model. {suggest(name, names)}"
         )

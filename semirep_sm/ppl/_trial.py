@@ -39,12 +39,13 @@ class Trial:
         return list(batches(self.program, self.rows, eta, widths))
 
     def _probe(self, batch: Batch, owners: Array) -> tuple[Array, Array]:
-        """The log prior, the log joint and the margins in each cluster; what "y" observes."""
+        """A probe's prior, joint, margins, response and masked rows; what "y" observes."""
         found = batch.run(_compiled.probe, self.aux, self.u[owners])
-        return np.stack([found.prior, found.joint, found.margins]), found.seen
+        terms = found.prior, found.joint, found.margins, found.response, found.masked
+        return np.stack(terms), found.seen
 
     def _everywhere(self) -> tuple[Array, Array]:
-        terms, seen = np.empty((3, self.rows.clusters.n)), np.empty(len(self.rows))
+        terms, seen = np.empty((5, self.rows.clusters.n)), np.empty(len(self.rows))
         for batch in self._batches(self.eta, self.widths):
             terms[:, batch.members], by_row = self._probe(batch, batch.members)
             seen[batch.index[batch.arrays.real]] = by_row[batch.arrays.real]
@@ -54,7 +55,12 @@ class Trial:
         exact = [batch for batch in self._batches(self.eta, ()) if batch.width not in self.widths]
         # Trying every size would cost the compilations that padding is there to save.
         ends = [exact[0], exact[-1]] if len(exact) > 1 else exact
-        return all(_same(self._probe(b, b.members)[0], self.terms[:, b.members]) for b in ends)
+        return all(_same(self._probe(b, b.members)[0][:3], self.terms[:3, b.members]) for b in ends)
+
+    @property
+    def n_masked(self) -> int:
+        """The rows that a mask takes out of the site "y"."""
+        return int(self.terms[4].sum())
 
     def rows_are_independent(self) -> bool:
         """Whether, given the latent sites, each row's score has no predictor but its own."""
@@ -81,6 +87,12 @@ class Trial:
     def rows_stand_alone(self) -> bool:
         """Whether each row has the same prior and distribution alone as in its cluster."""
         clusters = self.rows.clusters
-        prior, _, margins = self._probe(self.single_rows(), clusters.codes)[0]
+        prior, _, margins = self._probe(self.single_rows(), clusters.codes)[0][:3]
         same_prior = _same(prior, self.terms[0, clusters.codes])
         return same_prior and _same(np.add.reduceat(margins, clusters.starts), self.terms[2])
+
+    def scales_stand_alone(self) -> bool:
+        """Whether each row also counts for as much alone as in its cluster."""
+        clusters = self.rows.clusters
+        response = self._probe(self.single_rows(), clusters.codes)[0][3]
+        return _same(clusters.sum(response), self.terms[3])
