@@ -14,6 +14,7 @@ from .._fitting.fit import Estimates, Fit
 from .._fitting.problem import Options
 from .._fitting.procedure import restore, undersmooth
 from .._likelihoods.contract import Contract
+from .._likelihoods.user.own import OwnLikelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ class FitState:
                 estimates, likelihood, design.observed, design.layout, Options(**record["options"])
             )
             names = list(likelihood.report(fit.aux))
-            if record.get("aux_names", names) != names:
+            # Only a user can pass another likelihood; a built-in's parameters may be renamed.
+            if isinstance(likelihood, OwnLikelihood) and record.get("aux_names", names) != names:
                 raise InputError(
                     f"The saved fit has the parameters {record['aux_names']}, but this likelihood "
                     f"has {names}. Pass load the one that was fitted, with the same shared=."
