@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import InputError
 from .._likelihoods.contract import Contract
 from .._likelihoods.correlations.independence import Independence
+from .._likelihoods.culprits import not_finite
 from .._likelihoods.gee import GEE
 from .._numeric import Array
 from .._rows import Layout, Rows
@@ -39,10 +40,8 @@ def hand_over(problem: Problem, point: Point, likelihood: Contract) -> tuple[Pro
     problem = replace(problem, likelihood=likelihood)
     point = problem.at(point.coef, likelihood.start_aux(problem.rows, point.eta))
     if not point.is_finite:
-        raise InputError(
-            "The likelihood is not finite at its starting values. Simplify scale_formula, or check "
-            "the response for extreme values."
-        )
+        remedy = "Simplify scale_formula, or check the response for extreme values."
+        raise InputError(not_finite(likelihood, problem.rows, point.eta, point.aux, remedy))
     return problem, point
 
 

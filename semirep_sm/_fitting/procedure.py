@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._likelihoods.contract import Contract
+from .._likelihoods.culprits import not_finite
 from .._numeric import Array
 from .._rows import Layout, Rows
 from .._threads import single_threaded
@@ -57,10 +58,8 @@ def _start(
     coef = coef @ line.embedding
     point = problem.at(coef, likelihood.start_aux(rows, problem.matrix.eta(coef)))
     if not point.is_finite:
-        raise InputError(
-            "The likelihood is not finite at its starting values. Check the response for extreme "
-            "values, or choose a simpler model."
-        )
+        remedy = "Check the response for extreme values, or choose a simpler model."
+        raise InputError(not_finite(likelihood, rows, point.eta, point.aux, remedy))
     return problem, point
 
 

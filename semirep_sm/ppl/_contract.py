@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._likelihoods.distributions import Distribution
 from .._likelihoods.mixed.quadrature import LADDERS
 from .._likelihoods.user.own import OwnLikelihood, check_dense
 from .._numeric import Array
-from .._rows import Rows
+from .._rows import Clusters, Rows
 from . import _compiled
 from ._agreement import check_agreement, check_flags
 from ._batches import Batch, batches
@@ -81,7 +82,7 @@ class NumPyroContract(OwnLikelihood):
         self.by_row = not outline.joint and trial.rows_are_independent()
         if not self.by_row:
             check_dense(population, _DENSE_REMEDY)
-        self._choose_start(rows, lambda c, aux: self._rough(rows, c, aux), roles.starts)
+        self._choose_start(rows, partial(self._rough, rows, runs_alone), roles.starts)
         self.responses = Responses(roles, outline, trial, runs_alone, self.level, self._trial_aux())
         has_latents = self.program.latents or self.program.classes
         self.independent = not (
@@ -112,14 +113,25 @@ class NumPyroContract(OwnLikelihood):
         finer.n_quad = min((n for n in self.ladder if n > (self.n_quad or 0)), default=None)
         return finer if finer.n_quad else None
 
-    def _rough(self, rows: Rows, level: float, aux: Array) -> float:
-        """The log joint density with the continuous latent sites at zero: enough for a start."""
-        classes, total = np.arange(self.program.n_classes), 0.0
-        for batch in batches(self.program, rows, np.full(len(rows), level), self.widths):
+    def _rough(self, rows: Rows, runs_alone: bool, level: float, aux: Array) -> Array:
+        """Each row's share of the log joint density; not finite in the rows that make it so."""
+        clusters = rows.clusters
+        values = clusters.expand(self._joint(rows, level, aux, self.widths) / clusters.sizes)
+        if runs_alone and (failing := ~np.isfinite(values)).any():
+            single = rows.regrouped(Clusters(np.ones(len(rows), dtype=int)))
+            sound = np.isfinite(self._joint(single, level, aux, ()))
+            values[failing & sound & clusters.expand(clusters.sum(~sound) > 0)] = 0
+        return values
+
+    def _joint(self, rows: Rows, level: float, aux: Array, widths: tuple[int, ...]) -> Array:
+        """In each cluster, with the continuous latent sites at zero: enough for a start."""
+        classes, values = np.arange(self.program.n_classes), np.empty(rows.clusters.n)
+        for batch in batches(self.program, rows, np.full(len(rows), level), widths):
             u = np.zeros((len(batch), len(classes), self.program.dimension + 1))
             u[..., -1] = classes
-            total += special.logsumexp(batch.on_nodes(_compiled.probe, aux, u).joint, 1).sum()
-        return total
+            joint = batch.on_nodes(_compiled.probe, aux, u).joint
+            values[batch.members] = special.logsumexp(joint, 1)
+        return values
 
     def _integrals(
         self, rows: Rows, eta: Array, aux: Array, memo: Any = None

@@ -16,6 +16,9 @@ from ._batches import Batch
 
 #: Responses at which the density of one row is compiled; rows whose integrals are held at once.
 _RESPONSES, _ROWS = 16, 20_000
+#: The gap between a member and the density's own answer that shows it to be something else: in a
+#: probability, or as a part of the SD or variance. Integrals of a density are good to about 1e-3.
+_DISAGREES = 5e-3
 
 
 def refusal(reason: str) -> InputTypeError:
@@ -46,6 +49,7 @@ class Reading:
     shift: float | None
     censored: bool  #: whether that site's base distribution holds between two limits
     special: bool  #: whether SciPy has its distribution function
+    tested: bool  #: whether its moments and distribution function need no check
     discrete: bool | None  #: None if the model does not say
     y: Array  #: the observed responses
     columns: dict[str, Array]  #: beside them, those that might hold a limit
@@ -85,6 +89,28 @@ class Reading:
     @property
     def is_discrete(self) -> bool:
         return self.outcomes.discrete if self.shift is None else bool(self.discrete)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def misleading(self) -> frozenset[str]:
+        """Those of the members "mean", "variance" and "cdf" that contradict the density."""
+        if self.tested or self.shift is None or not self.is_known:
+            return frozenset()
+        sample, n = self.sample, len(self.sample)
+        density = log_density(sample, self.aux, np.arange(n), self.u)
+        columns = {name: values[sample.members] for name, values in self.columns.items()}
+        law = self.outcomes.law(density, n, columns)
+        mean, variance = sample.run(_compiled.probe, self.aux, self.u).moments[:, :2].T
+        # Each row is asked at another of its own quantiles.
+        c = law.draw(np.random.default_rng(0).uniform(0.01, 0.99, n))
+        cdf = sample.with_response(c - self.shift).run(_compiled.cdf, self.aux, self.u)
+        spread = np.where(np.isfinite(law.var()), law.var(), np.nan)
+        gaps = {
+            "mean": (mean + self.shift - law.mean()) / np.sqrt(spread),
+            "variance": variance / spread - 1,
+            "cdf": cdf - law.cdf(c),
+        }
+        return frozenset(name for name, gap in gaps.items() if np.any(np.abs(gap) > _DISAGREES))
 
     @cached_property
     def has_ties(self) -> bool:
@@ -137,11 +163,11 @@ class Given:
         return np.moveaxis(found + np.array([shift, 0, shift, shift]), -1, 0)
 
     def mean(self) -> Array:
-        known = not np.isnan(self._native[0]).all()
+        known = not ("mean" in self._reading.misleading or np.isnan(self._native[0]).all())
         return self._native[0] if known else self._by_density(lambda _, law: law.mean())
 
     def var(self) -> Array:
-        known = not np.isnan(self._native[1]).all()
+        known = not ("variance" in self._reading.misleading or np.isnan(self._native[1]).all())
         return self._native[1] if known else self._by_density(lambda _, law: law.var())
 
     def bounds(self) -> tuple[float, float]:
@@ -163,7 +189,7 @@ class Given:
 
     def cdf(self, c: Any) -> Array:
         reading, each = self._reading, np.broadcast_to(c, len(self._rows))[self._which]
-        if reading.shift is not None or reading.censored:
+        if (reading.shift is not None or reading.censored) and "cdf" not in reading.misleading:
             found = self._native_cdf(c - (reading.shift or 0))
             if reading.censored and not np.isnan(found).all():
                 return reading.outcomes.clamped(found.ravel(), each, self._columns()).reshape(

@@ -23,6 +23,13 @@ MIXTURE = _classes("MixtureSameFamily", "MixtureGeneral")
 _HURDLE, INFLATED = _classes("HurdleProbs"), _classes("ZeroInflatedProbs")
 _WRAPPERS = _classes("Independent", "ExpandedDistribution", "MaskedDistribution")
 _LOCATION_SCALE = _classes("Normal", "StudentT", "Logistic", "Laplace", "Gumbel")
+#: Those whose moments and distribution function the tests compare with SciPy's. Any other's are
+#: compared with its own density before they are used, which costs a compilation.
+TESTED = CATEGORICAL + _classes(
+    *("Normal", "StudentT", "LogNormal", "Gamma", "Beta", "BetaProportion", "Poisson"),
+    *("NegativeBinomial2", "BernoulliProbs", "BernoulliLogits", "BinomialProbs", "BinomialLogits"),
+    *("OrderedLogistic", "ZeroInflatedPoisson"),
+)
 
 
 class Component(dist.Distribution):
@@ -101,7 +108,7 @@ def has_point_mass(law: Any) -> bool:
     law = unwrapped(law)
     if isinstance(law, MIXTURE):
         return any(map(has_point_mass, _components(law)))
-    return isinstance(law, (dist.Delta, *_HURDLE, *CENSORED)) and not law.support.is_discrete
+    return not law.support.is_discrete and isinstance(law, (dist.Delta, *_HURDLE, *CENSORED))
 
 
 def can_draw(law: Any) -> bool:
@@ -154,7 +161,10 @@ def n_categories(law: Any) -> int:
 def bounds(law: Any) -> tuple[Any, Any]:
     if isinstance(law.support, type(dist.constraints.boolean)):
         return 0, 1
-    support = law.support
+    return _ends(law.support)
+
+
+def _ends(support: Any) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
 
 
@@ -176,6 +186,19 @@ def _native(law: Any, member: str) -> Any:
     return law
 
 
+def is_tested(law: Any) -> bool:
+    law = of_each_row(law)
+    return all(map(is_tested, law.parts)) if isinstance(law, Component) else type(law) in TESTED
+
+
+def _is_circular(law: Any) -> bool:
+    law = unwrapped(law)
+    if isinstance(law, MIXTURE):
+        return any(map(_is_circular, _components(law)))
+    # Tracing may copy a constraint, and it equals any interval with the same ends.
+    return isinstance(law.support, type(dist.constraints.circular))
+
+
 def moment(law: Any, name: str) -> Any:
     """``name`` is "mean" or "variance"."""
     if isinstance(law, Component):
@@ -184,6 +207,8 @@ def moment(law: Any, name: str) -> Any:
         values = jnp.arange(n_categories(law))
         mean = law.probs @ values
         return mean if name == "mean" else jnp.sum(law.probs * (values - mean[..., None]) ** 2, -1)
+    if _is_circular(law):  # its members are the mean direction and the circular variance
+        return jnp.nan
     try:
         return getattr(_native(law, name), name)
     except NotImplementedError:
@@ -215,11 +240,30 @@ def _cdf(law: Any, c: Any) -> Any:
         return law.gate * (c >= 0) + (1 - law.gate) * rest
     if isinstance(law, CATEGORICAL):
         return law.probs @ (jnp.arange(n_categories(law)) <= c)
-    if isinstance(law, dist.BernoulliLogits | dist.BernoulliProbs):
+    # NumPyro's own functions hold only inside a support, and a part's may be narrower.
+    if isinstance(law, MIXTURE):
+        chances, parts = law.mixing_distribution.probs, _components(law)
+        if isinstance(law, dist.MixtureSameFamily):
+            return jnp.sum(chances * _cdf(unwrapped(parts[0]), jnp.expand_dims(c, -1)), -1)
+        return sum(chances[..., k] * _cdf(unwrapped(part), c) for k, part in enumerate(parts))
+    transformed = dist.TransformedDistribution
+    if isinstance(law, transformed) and type(law).cdf is transformed.cdf:
+        inside = _transformed_cdf(law, c)
+    elif isinstance(law, dist.BernoulliLogits | dist.BernoulliProbs):
         inside = 1 - law.probs
     else:
         inside = law.cdf(c)
     return jnp.where(c < low if discrete else c <= low, 0.0, jnp.where(c >= high, 1.0, inside))
+
+
+def _transformed_cdf(law: Any, c: Any) -> Any:
+    base, sign = unwrapped(law.base_dist), jnp.ones(())
+    for transform in reversed(law.transforms):
+        # Older releases give no sign, and a transform that is not monotone has none.
+        sign = sign * getattr(transform, "sign", jnp.nan)
+        c = transform.inv(jnp.clip(c, *_ends(transform.codomain)))
+    reflected = 1 - _cdf(base, jnp.ceil(c) - 1 if base.support.is_discrete else c)
+    return jnp.where(sign > 0, _cdf(base, c), jnp.where(sign < 0, reflected, jnp.nan))
 
 
 def draw(law: Any, key: Any, shape: tuple[int, ...]) -> Any:

@@ -87,6 +87,7 @@ class Responses:
             shift if self.drawable else None,
             censored and sites == ["y"] and shift == 0,
             outline.special,
+            outline.tested,
             outline.discrete,
             rows.y,
             {name: alone.arrays.data[name][:, 0] for name in self.columns},

@@ -14,7 +14,16 @@ from .._numeric import Array
 from .._rows import Rows
 from . import _compiled, _laws
 from ._batches import Batch, double_precision, read_column
-from ._program import DTYPES, RELATIONS, Cluster, Indicator, Program, n_free, site_density
+from ._program import (
+    DTYPES,
+    RELATIONS,
+    Cluster,
+    Indicator,
+    Program,
+    bijection,
+    n_free,
+    site_density,
+)
 from ._sites import Outline
 
 #: Among the inputs of a density, a column is its name and the others are these.
@@ -30,8 +39,9 @@ def _columns(inputs: Inputs) -> set[str]:
 def _inputs(program: Program, size: int) -> dict[str, dict[str, Inputs]]:
     """Of a sample site's "term", "law" at a fixed value, "mask" and "scale"; a parameter's "term".
 
-    The term is the log density before any scale, or the parameter's value.
+    The term is the log density before any scale, or what the parameter's constraint makes of zero.
     """
+    zeros = {site.name: np.zeros(site.free_shape) for site in program.params}
 
     def outputs(aux: Any, cluster: Cluster, u: Any) -> dict[str, Any]:
         found = {}
@@ -42,7 +52,7 @@ def _inputs(program: Program, size: int) -> dict[str, dict[str, Inputs]]:
                 found[name] = {"term": site_density(site, scaled=False), "law": law, "mask": mask}
                 found[name]["scale"] = 1.0 if site["scale"] is None else site["scale"]
             elif site["type"] == "param":
-                found[name] = {"term": site["value"], "scale": 1.0}
+                found[name] = {"term": bijection(site)(zeros[name]), "scale": 1.0}
         return found
 
     data: dict[str, Array] = {name: np.zeros(size, DTYPES[kind]) for name, kind in program.columns}

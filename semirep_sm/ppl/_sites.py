@@ -68,6 +68,7 @@ class Outline:
     joint: bool = False  #: whether it is multivariate
     elliptical: bool = False
     special: bool = False  #: whether SciPy has its distribution function
+    tested: bool = False  #: whether its moments and distribution function need no check
     categories: int = 0
 
     def add(self, name: str, site: dict[str, Any], shared: tuple[str, ...]) -> None:
@@ -92,6 +93,7 @@ class Outline:
                 self.law, self.discrete = type(law), bool(law.support.is_discrete)
                 self.joint, self.categories = bool(law.event_shape), _laws.n_categories(law)
                 self.elliptical = _laws.elliptical(law) is not None
+                self.tested = _laws.is_tested(law)
                 self.special = bool(_special.arguments(_laws.of_each_row(law)))
         elif site["type"] == "sample" and site["fn"].support.is_discrete:
             shape = jnp.shape(site["value"])

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from numpyro import handlers
-from numpyro.contrib.control_flow import scan
+from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
@@ -161,6 +161,15 @@ def test_sites_in_a_scan_are_read(data):
     res = fit(in_scan(prior), data)
     resid = (data.y - res.params["Intercept"] - res.params["x"] * data.x).to_numpy().reshape(-1, 3)
     assert_allclose(res.llf, stats.multivariate_normal(cov=2 + np.eye(3)).logpdf(resid).sum())
+
+
+def test_a_parameter_may_be_stated_in_a_cond(data):
+    def model(eta, y, data):
+        sigma = cond(data["w"][0] > 1, lambda _: positive("s"), lambda _: positive("s"), None)
+        numpyro.sample("y", dist.Normal(eta, sigma), obs=y)
+
+    expected = smf.ols("y ~ x", data).fit().resid.std(ddof=0)
+    assert_allclose(fit(model, data).aux_params["s"], expected, rtol=1e-6)
 
 
 def test_masked_responses_draw_a_warning(data):

@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -31,8 +31,9 @@ def _read_start(user: Likelihood, y: Array) -> Mapping[str, float]:
     for name, value in start.items():
         if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise InputError(f"start(y) must give {name!r} one finite number, not {value!r}.")
-    if isinstance(user.positive, str):
-        raise InputTypeError(f"positive must be a tuple of names, as in ({user.positive!r},).")
+    if isinstance(user.positive, str) or not isinstance(user.positive, Collection):
+        example = user.positive if isinstance(user.positive, str) else "sigma"
+        raise InputTypeError(f"positive must be a tuple of names, as in ({example!r},).")
     for name in user.positive:
         if name not in start:
             raise InputError(f"positive has {name!r}, which start(y) lacks. {suggest(name, start)}")
@@ -75,9 +76,7 @@ class UserLikelihood(OwnLikelihood):
         prepared.first = first = first / prepared.units
         first[prepared.logged] = np.log(first[prepared.logged])
         with self.progress("Reading the likelihood"):
-            prepared._choose_start(
-                rows, lambda c, aux: prepared._total(rows, np.full(len(rows), c), aux), [first]
-            )
+            prepared._choose_start(rows, partial(prepared._at_level, rows), [first])
             prepared._read_structure(rows)
             if not prepared.independent:
                 check_dense(population, "Use srm.gls, srm.gee, srm.glmm or a NumPyro latent site.")
@@ -165,6 +164,14 @@ class UserLikelihood(OwnLikelihood):
 
     def _total(self, rows: Rows, eta: Array, aux: Array) -> float:
         return sum(self._loglike(rows, i, eta[i], aux).sum() for i in self._indices(rows))
+
+    def _at_level(self, rows: Rows, level: float, aux: Array) -> Array:
+        """Each row's log-likelihood, or its share of its cluster's, at a constant predictor."""
+        values = np.empty(len(rows))
+        for index in self._indices(rows):
+            found = self._loglike(rows, index, np.full(index.shape, level), aux)
+            values[index] = found if found.ndim == 2 else found[:, None] / index.shape[1]
+        return values
 
     def _steps(self, rows: Rows, eta: Array, aux: Array, previous: Array | None) -> Array:
         """Steps for η and each parameter that bend a row's log-likelihood by about 1e-6."""
@@ -280,6 +287,12 @@ class UserLikelihood(OwnLikelihood):
                 raise InputTypeError(
                     f"To draw responses, give {type(self.user).__name__} a method "
                     "simulate(eta, aux, data, rng). inference='bootstrap' needs none."
+                )
+            # Broadcasting would give several rows the same draw.
+            if np.shape(drawn) != index.shape:
+                raise InputError(
+                    f"simulate must return one response for each row, in shape {index.shape} "
+                    f"here, not {np.shape(drawn)}."
                 )
             y[index] = drawn
         return y

@@ -15,6 +15,7 @@ from ..._errors import InputError, listing, warn
 from ..._numeric import Array, jacobian
 from ..._rows import Rows
 from ..contract import AuxTerms, Contract, Evaluation
+from ..culprits import name_rows
 from ..information import Information
 from .aliasing import Alias, Effects, has_level, linear_columns
 from .progress import progress
@@ -55,16 +56,11 @@ def check_dense(population: Rows, remedy: str) -> None:
 
 
 @np.errstate(all="ignore")
-def best_constant(likelihood: Callable[[float], float], rows: Rows) -> tuple[float, float]:
-    """The mean response under whichever common link the likelihood likes best, and its value.
-
-    ``likelihood`` maps a constant predictor to the total log-likelihood.
-    """
+def _levels(rows: Rows) -> Array:
+    """Constant predictors to start from: the mean response under each common link, and zero."""
     mean = rows.y.mean()
     candidates = np.array([mean, np.log(mean), special.logit(mean), 1 / mean, 0.0])
-    values = np.array([likelihood(c) if np.isfinite(c) else np.nan for c in candidates])
-    values = np.where(np.isfinite(values), values, -np.inf)
-    return float(candidates[np.argmax(values)]), float(values.max())
+    return candidates[np.isfinite(candidates)]
 
 
 class OwnLikelihood(Contract):
@@ -140,19 +136,29 @@ class OwnLikelihood(Contract):
 
     # The rest belongs to `prepare`.
 
+    @np.errstate(all="ignore")
     def _choose_start(
-        self, rows: Rows, total: Callable[[float, Array], float], starts: list[Array]
+        self, rows: Rows, by_row: Callable[[float, Array], Array], starts: list[Array]
     ) -> None:
-        """``total`` is the log-likelihood, or something like it, at a constant predictor."""
-        found = [best_constant(lambda c, aux=aux: total(c, aux), rows) for aux in starts]  # type: ignore[misc]
-        best = int(np.argmax([value for _, value in found]))
-        self.first, (self.level, value) = starts[best], found[best]
-        if not np.isfinite(value):
+        """``by_row`` shares out the log-likelihood, or something like it, at a constant predictor.
+
+        Where no start is finite, the rows to blame are those of the one that fails in fewest.
+        """
+
+        def merit(start: tuple[float, Array]) -> tuple[int, float]:
+            values = by_row(*start)
+            return np.isfinite(values).sum(), values[np.isfinite(values)].sum()
+
+        level, self.first = max(((c, aux) for aux in starts for c in _levels(rows)), key=merit)
+        self.level = float(level)
+        values, moves = by_row(self.level, self.first), (rows.y.std(), 0.37)
+        if (failing := ~np.isfinite(values)).any():
             self.refusal = self.refusal or (
-                "The log-likelihood is not finite at the starting values. Check them, and check "
-                "the response and the columns it reads for missing or impossible values."
+                f"The log-likelihood is not finite at the starting values, "
+                f"{name_rows(rows, failing)}. Check those values, and check the response and the "
+                "columns it reads for missing or impossible values."
             )
-        elif all(total(self.level + move, self.first) == value for move in (rows.y.std(), 0.37)):
+        elif all(by_row(self.level + move, self.first).sum() == values.sum() for move in moves):
             self.refusal = "The log-likelihood does not depend on eta, the linear predictor."
 
     def _trial_aux(self) -> Array:
