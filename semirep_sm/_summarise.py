@@ -1,9 +1,9 @@
 """From a fit and a request to a `PopulationSummary`."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from . import _limits
 from ._checks.check import Case
 from ._checks.evidence import Evidence
+from ._checks.reach import beyond_data
 from ._checks.review import review
 from ._design.population import describe_gaps, describe_trials
 from ._errors import InputError, listing
@@ -20,13 +21,18 @@ from ._estimators.augmented import Augmented
 from ._estimators.bootstrap import bootstrap
 from ._estimators.observed import observed_values
 from ._estimators.request import PLUG_IN, Request
+from ._fitting.factored import FactoredColumns
 from ._functionals.averaging import Averager
 from ._functionals.builtin import Functional
+from ._functionals.scenario import same_curves
 from ._inference.inference import Inference
 from ._inference.uncertainty import Uncertainty
 from ._numeric import Array
 from ._population.summary import Contents, PopulationSummary
 from ._threads import single_threaded
+
+#: Enough estimates for a fast matrix product, and few enough for its result to be small.
+_AT_ONCE = 64
 
 
 @single_threaded()
@@ -39,6 +45,7 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
     fit, population, analytic = inference.fit, design.population, request.how.kind == "analytic"
     analysis = Analysis(design, inference, request)
     settings, index, estimator = analysis.settings, _index(analysis), analysis.estimator
+    settings.sets_spread = not functional.mean_only
     scenarios: Any = settings.scenarios(functional.variable)
     if not analytic:
         size = settings.size * population.exog.size
@@ -51,10 +58,12 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
     uses_responses = request.method != PLUG_IN or functional.reads_response
     by_model = analytic and not inference.is_robust and not uses_responses
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
+    watch = _watcher(case)
     with fit.likelihood.progress("Summarising"):
         for averager in estimand.averagers(fit, inference, analytic):
             found.add(functional, averager, inference)
-            case.watch(averager)
+            watch(averager)
+    found.add_fit_terms(inference)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
     if analytic:
@@ -93,6 +102,23 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
     return PopulationSummary(contents)
 
 
+def _watcher(case: Case) -> Callable[[Averager], Any]:
+    """`Case.watch`, without a pass over a wide model's columns at each point of a grid.
+
+    A point that leaves the curves alone goes beyond the data only if the population does.
+    """
+    population = case.design.population
+    is_within = cache(lambda: beyond_data(case.fit, population, population) is None)
+
+    def watch(averager: Averager) -> Any:
+        rows = averager.scenario.rows
+        if isinstance(rows.exog, FactoredColumns) and same_curves(rows, population) and is_within():
+            return case.support.add(averager)
+        return case.watch(averager)
+
+    return watch
+
+
 def _notes(analysis: Analysis) -> Iterator[str]:
     """The footer: who is averaged over, who is lacking, and what the estimate rests on."""
     design, subgroups, request = analysis.design, analysis.subgroups, analysis.request
@@ -127,6 +153,7 @@ class _Collected:
         self.influence = np.empty((size, n_clusters))
         self.roots: list[Array] = []
         self.loadings: list[Array] = []
+        self._gradients: list[Array] = []
         self.whole, self._by_model, self._filled = False, by_model, 0
 
     def add(self, functional: Functional, averager: Averager, inference: Inference) -> None:
@@ -136,11 +163,20 @@ class _Collected:
         self.value[here], self.whole = estimate.value, functional.is_whole(averager)
         self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
         if averager.derivatives:
-            averager.influence(estimate, out=self.influence[here])
+            self.influence[here] = estimate.own
+            self._gradients.append(estimate.gradient)
             self.loadings.append(inference.loadings(estimate.gradient))
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.
             self.roots.append(np.hstack([estimate.own, inference.model_root(estimate.gradient)]))
+
+    def add_fit_terms(self, inference: Inference) -> None:
+        """Complete the influence values, many at once: each pass reads every cluster's score."""
+        if self._gradients:
+            gradients = np.vstack(self._gradients)
+            for start in range(0, len(gradients), _AT_ONCE):
+                own = self.influence[start : start + _AT_ONCE]
+                inference.total_influence(own, gradients[start : start + _AT_ONCE], out=own)
 
     def uncertainty(self, inference: Inference) -> Uncertainty:
         known = inference.sampling, inference.population_df

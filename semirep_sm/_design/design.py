@@ -249,10 +249,11 @@ class Design:
     def show_z(self, j: int, z: Array) -> Any:
         return self._z_column(j).display(z)
 
-    def changed(self, values: Mapping[str, Any], spread: bool = True) -> Rows:
+    def changed(self, values: Mapping[str, Any], spread: bool = True, exog: Any = None) -> Rows:
         """The population with some columns replaced, and whatever depends on them recomputed.
 
         Without ``spread`` the columns of ``scale_formula`` stay, as no mean depends on them.
+        ``exog`` gives the formula's columns, if the caller has them already.
         """
         rows, frame, pick = self.population, self.table.frame.copy(deep=False), self.sort
         if not values:
@@ -272,7 +273,7 @@ class Design:
         return replace(
             rows,
             frame=frame,
-            exog=matrix(self.terms, rows.exog),
+            exog=matrix(self.terms, rows.exog) if exog is None else exog,
             z=tuple(pick(s.z.values(frame)) if touched(s.z) else z for s, z, _ in smooths),
             by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
             offset=pick(self._offset(frame)) if moves_offset else rows.offset,

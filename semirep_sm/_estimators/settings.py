@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,8 +19,10 @@ from .._errors import (
     suggest,
 )
 from .._functionals.scenario import Scenario
-from .._numeric import Array, shortest
+from .._numeric import Array
 from .._rows import Rows
+from .grid_columns import grid_columns
+from .slopes import SlopeStep
 
 #: A number with no more distinct values than this is treated as a set of levels.
 FEW_VALUES = 30
@@ -64,11 +66,25 @@ def _as_stored(asked: Array, observed: Array) -> Array:
     return np.where(close, nearest, asked)
 
 
+def listed(given: Any, argument: str) -> pd.Series:
+    """One value or several, as a column."""
+    given = given[()] if isinstance(given, np.ndarray) else given
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    # A tuple may be the label of a level.
+    nested = any(isinstance(value, list | np.ndarray) for value in values)
+    if nested or isinstance(given, dict | pd.DataFrame):
+        raise InputTypeError(f"{argument} must be one value, or a flat list of values.")
+    return pd.Series(values)
+
+
 class Settings:
     """The grid that ``at`` describes. ``any_column`` allows columns outside the formula.
 
     ``also`` allows just one.
     """
+
+    #: Whether ``scale_formula`` follows ``at``. For a mean it need not, and may lack the values.
+    sets_spread = True
 
     def __init__(self, design: Design, at: Any, any_column: bool, also: str | None = None) -> None:
         if at is not None and not isinstance(at, Mapping):
@@ -84,7 +100,7 @@ class Settings:
                     "would change nothing; by= averages within its levels. "
                     + suggest(name, design.predictors)
                 )
-            column = pd.Series(list(given) if pd.api.types.is_list_like(given) else [given])
+            column = listed(given, f"at[{name!r}]")
             if column.empty or column.isna().any():
                 raise InputError(f"at[{name!r}] must give at least one value, and no missing ones.")
             self.labels[name] = column.tolist()
@@ -114,60 +130,39 @@ class Settings:
 
         ``variable`` is one that a slope will be taken in.
         """
-        design, n_rows = self._design, len(self._design.population)
-        grid = list(itertools.product(*(range(len(v)) for v in self._values.values())))
-        for places in grid if some is None else [grid[j] for j in some]:
-            chosen = {
-                name: v[[j]].repeat(n_rows) for (name, v), j in zip(self._values.items(), places)
-            }
-            rows = design.changed(chosen)
-            scenario = (
-                Scenario(rows) if variable is None else self._with_slope(rows, chosen, variable)
-            )
-            yield replace(scenario, places=places)
+        places = list(itertools.product(*(range(len(v)) for v in self._values.values())))
+        grid = np.array(places, dtype=int)[slice(None) if some is None else some]
+        slope = None if variable is None else SlopeStep(self._design, variable)
+        here = self._populations(grid)
+        ends: list[Iterator[Rows]] = []
+        step = 0.0
+        for j, point in enumerate(grid):
+            rows = next(here)
+            if slope is not None and (own := slope.step(self._chosen(point))) != step:
+                step = own
+                ends = [self._populations(grid[j:], slope.variable, by) for by in (step, -step)]
+            moved = tuple(map(next, ends))
+            if slope is not None:
+                slope.check_moves(*moved)
+            yield Scenario(rows, moved, step, tuple(point.tolist()))
 
-    def _with_slope(self, rows: Rows, chosen: dict[str, Any], variable: str) -> Scenario:
-        design = self._design
-        if variable not in design.predictors:
-            raise InputError(
-                f"fn.slope: {variable!r} is not a covariate. {suggest(variable, design.predictors)}"
-            )
-        contrast = f"Compare values instead: at={{{variable!r}: [a, b]}}, then .contrast()."
-        if design.table.columns[variable].kind in ("category", "bool"):
-            raise InputError(f"fn.slope needs a number, and {variable!r} is not one. {contrast}")
-        values = rows.frame[variable].to_numpy(dtype=float)
-        step = 1e-4 * (design.table.frame[variable].to_numpy(dtype=float).std() or 1.0)
-        try:
-            design.changed({**chosen, variable: values - 100 * step}, spread=False)
-        except InputError:
-            # A term such as log(x) ends just below the data, and bends sharply there.
-            if not values.min() > 1e-4 * step:
-                raise InputError(
-                    f"A term is undefined just below {variable} = {values.min():g}, so it has no "
-                    f"slope there. {contrast}"
-                ) from None
-            step = min(step, values.min() / 100)
-        up, down = (
-            design.changed({**chosen, variable: values + move}, spread=False)
-            for move in (step, -step)
-        )
-        # A step between the rows moves none of them, but shows when they trade values.
-        traded = design.changed(
-            {**chosen, variable: np.roll(values, len(values) // 2 + 1)}, spread=False
-        )
-        inputs = map(_inputs, (up, down, rows, traded, design.population))
-        # A phase starts again at the end of its cycle, and its curve does not jump there.
-        periods = [form.cycle and np.ptp(form.cycle) for form in design.layout.forms]
-        for (high, low, here, other, usual), period in itertools.zip_longest(zip(*inputs), periods):
-            change = np.abs(shortest(high - low, period)).max()
-            if change > 0.2 * np.ptp(usual) > 0 or (change == 0 and np.any(here != other)):
-                raise InputError(
-                    f"A term jumps as {variable!r} moves, so it has no slope. {contrast}"
-                )
-        return Scenario(rows, (up, down), step)
+    def _chosen(self, point: Array) -> dict[str, Any]:
+        """The columns that one point sets."""
+        n_rows, values = len(self._design.population), self._values.items()
+        return {name: v.take(np.full(n_rows, j)) for (name, v), j in zip(values, point)}
 
-
-def _inputs(rows: Rows) -> list[Array]:
-    """Every column that the predictor and the random effects are computed from; Z first."""
-    effects = () if rows.re_exog is None else rows.re_exog
-    return [c for c in (*rows.z, *rows.exog, *rows.by, rows.offset, *effects) if c is not None]
+    def _populations(
+        self, grid: Array, variable: str | None = None, move: float = 0.0
+    ) -> Iterator[Rows]:
+        """The population at each point, with ``move`` added to a variable."""
+        design, values, moved = self._design, dict(self._values), {}
+        if variable in values:
+            values[variable] = values[variable] + move
+        elif variable is not None:
+            moved[variable] = design.table.frame[variable].to_numpy(dtype=float) + move
+        columns = grid_columns(design, values, grid, moved)
+        for point in grid:
+            chosen, exog = self._chosen(point), None if columns is None else next(columns)
+            if variable in chosen:
+                chosen[variable] = chosen[variable] + move
+            yield design.changed(chosen | moved, self.sets_spread, exog)

@@ -1,9 +1,10 @@
 """The coordinates of a fit: standardised columns, and a grid for each curve."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,7 @@ from .._smoothing import grid
 from .._smoothing.grid import Grid
 from .conditioning import orthogonaliser
 from .curves import Curves, Units
+from .factored import FactoredColumns, FactoredModelMatrix
 from .matrix import ModelMatrix
 
 
@@ -134,13 +136,41 @@ class Basis:
     def size(self) -> int:
         return len(self.kept) + sum(map(len, self.knots))
 
-    def matrix(self, rows: Rows, curves: Curves | None = None) -> ModelMatrix:
+    def matrix(
+        self, rows: Rows, curves: Curves | None = None, like: ModelMatrix | None = None
+    ) -> ModelMatrix:
+        """``like`` is that of the same rows at another point of the same ``at`` grid."""
+        curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
+        if isinstance(rows.exog, FactoredColumns):
+            return self._factored(rows, rows.exog, curves, like)
         exog = rows.exog[self.kept]
         exog -= self.shift[self.kept, None]
         exog /= self.scale[self.kept, None]
-        exog = self.mixed(exog)
-        curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
-        return ModelMatrix.of(rows, exog, curves)
+        return ModelMatrix.of(rows, self.mixed(exog), curves)
+
+    def _factored(
+        self, rows: Rows, raw: FactoredColumns, curves: Curves, like: ModelMatrix | None
+    ) -> ModelMatrix:
+        last: list[Any] = []
+        if isinstance(like, FactoredModelMatrix) and like.curves is curves:
+            places, rest, last = like.exog.places, like.rest, like.last
+        elif isinstance(like, FactoredModelMatrix):
+            places, rest = like.exog.places, replace(like.rest, rows=rows, curves=curves)
+        else:
+            own = np.isin(raw.places, self.kept)
+            columns, places = raw.places[own], np.searchsorted(self.kept, raw.places[own])
+            fixed = (raw.fixed_part(own) - self.shift[columns, None]) / self.scale[columns, None]
+            if self.mixing is not None:
+                mixing = self.mixing[np.ix_(self.kept, columns)]
+                places = np.flatnonzero(mixing.any(1))
+                fixed = mixing[places] @ fixed
+            rest = ModelMatrix.of(rows, fixed, curves)
+        loadings = raw.loadings.copy()
+        loadings[:, 0] -= self.shift
+        loadings[raw.places] = 0
+        loadings = self.mixed((loadings / self.scale[:, None])[self.kept])
+        exog = FactoredColumns(rest.exog, places, loadings, raw.sources)
+        return FactoredModelMatrix(rows, exog, curves, rest, last)
 
     def mixed(self, standardised: Array) -> Array:
         """Values of the `kept` columns, along the first axis, in the fit's coordinates."""

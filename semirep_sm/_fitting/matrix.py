@@ -1,6 +1,7 @@
 """The model matrix ``C = [X, B]``, and its products with scores and informations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -32,8 +33,12 @@ class ModelMatrix:
 
     def __matmul__(self, coef: Array) -> Array:
         p, curves = self.n_columns, self.curves
-        product = curves.to_rows @ (curves.interpolation @ coef[p:])
-        self._add_columns(product, coef[:p])
+        if curves.size:
+            product = curves.to_rows @ (curves.interpolation @ coef[p:])
+        else:
+            product = np.zeros(len(self.rows))
+        if p:
+            self._add_columns(product, coef[:p])
         return product
 
     def eta(self, coef: Array) -> Array:
@@ -42,8 +47,10 @@ class ModelMatrix:
 
     def collect(self, values: Array) -> Array:
         """``Cᵀv``."""
-        curves = self.curves
-        return np.concatenate([self._columns @ values, curves.to_knots @ (curves.members @ values)])
+        curves, linear = self.curves, self._columns @ values
+        if not curves.size:
+            return linear
+        return np.concatenate([linear, curves.to_knots @ (curves.members @ values)])
 
     def explicit(self) -> Sparse:
         """``C`` itself."""
@@ -74,6 +81,8 @@ class ModelMatrix:
         slot[chosen] = np.arange(len(coefs))[which]
         if len(chosen) < clusters.n:
             coefs = np.vstack([coefs, np.zeros(coefs.shape[1])])
+        if not curves.size:
+            return self._columns_within(coefs, slot)
         knots = curves.interpolation.indices.reshape(-1, 2)
         values = coefs.take((slot[curves.cluster] * coefs.shape[1] + p)[:, None] + knots)
         values *= curves.interpolation.data.reshape(-1, 2)
@@ -111,8 +120,12 @@ class SparseModelMatrix(ModelMatrix):
     def _columns(self) -> Sparse:
         return self.dummies
 
+    @cached_property
+    def _by_row(self) -> Sparse:
+        return self.dummies.T
+
     def _add_columns(self, product: Array, beta: Array) -> None:
-        product += beta @ self.dummies
+        product += self._by_row @ beta
 
     def _column_gram(self, information: Information) -> Array:
         whole, low_rank = self.explicit(), information.low_rank

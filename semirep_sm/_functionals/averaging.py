@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from .._design.data.precision import as_written
 from .._errors import InputError
+from .._fitting.factored import FactoredColumns
 from .._inference.inference import Inference
 from .._likelihoods.distributions import Distribution, Mixture, Normal
 from .._numeric import Array
@@ -148,7 +149,24 @@ class Averager:
         moment = moment.on(self.rows)
         if moment.tail is not None and isinstance(self.law, Normal):
             return self._normal_tail(self.law, *moment.tail)
+        if moment.key == "mean" and self._mean_is_inverse_link:
+            slope = np.broadcast_to(self._link_slope, (1, len(self.rows)))
+            return Sensitivity(self.law.mean()[None], slope)
         return self._by_row(self._rowwise(moment))
+
+    @property
+    def _mean_is_inverse_link(self) -> bool:
+        """Whether no random effect or likelihood of the user's stands between the two."""
+        likelihood = self.fit.likelihood
+        if likelihood.family is None or self.working_law is not None:
+            return False
+        return isinstance(self.law, Normal) or not likelihood.is_likelihood
+
+    @cached_property
+    def _link_slope(self) -> Array:
+        family = self.fit.likelihood.family
+        assert family is not None
+        return np.ones(1) if family.is_linear else family.mean_and_slope(self.eta)[1]
 
     def value(self, moment: Moment) -> float:
         return float(self.weights @ self.values(moment))
@@ -228,16 +246,13 @@ class Averager:
     @cached_property
     def _normal_slopes(self) -> tuple[Array, dict[int, Array]]:
         """Of the mean in the predictor, and of the log standard deviation in ``aux``."""
-        likelihood = self.fit.likelihood
-        assert likelihood.family is not None
-        linear = likelihood.family.is_linear
-        mean = np.ones(1) if linear else likelihood.family.mean_and_slope(self.eta)[1]
 
         def log_sd(eta: Array, aux: Array) -> Array:
             law: Any = self.law_at(eta, aux)
             return np.log(law.sd)
 
-        return mean, self._in_aux(log_sd, likelihood.marginal_aux(self.fit.aux))
+        which = self.fit.likelihood.marginal_aux(self.fit.aux)
+        return self._link_slope, self._in_aux(log_sd, which)
 
     def _normal_tail(self, law: Normal, c: Array | float, side: int) -> Sensitivity:
         """In closed form, since the paper's (3.2) is the commonest summary."""
@@ -295,9 +310,12 @@ class Averager:
         if shift is not None and correction is not None:
             # Cluster i's residuals are taken about coefficients that it has moved less. Its
             # F − κ must be too, or the part of its noise that the fit absorbed counts twice.
-            chosen, moves = correction.clusters, correction.moves
+            chosen, moves = correction.clusters, self._moves
             deviations -= clusters.sum(shift * weights)
-            common = gradient[:, : moves.shape[1]] @ moves.T
+            slopes = gradient[:, : moves.shape[1]]
+            used = np.flatnonzero(slopes.any(0))  # few, where a long factor is set
+            few = len(used) < 0.1 * slopes.shape[1]
+            common = slopes[:, used] @ moves[:, used].T if few else slopes @ moves.T
             deviations[:, chosen] += shares[chosen] * common[:, correction.which]
         deviations *= self._bessel
         return Estimate(value, self._of_everyone(deviations), gradient)
@@ -320,7 +338,15 @@ class Averager:
     def _eta_correction(self) -> Array:
         correction = self.subgroup.leverage_correction
         assert correction is not None
-        return self.matrix.within_clusters(correction.clusters, correction.moves, correction.which)
+        return self.matrix.within_clusters(correction.clusters, self._moves, correction.which)
+
+    @property
+    def _moves(self) -> Array:
+        """Those of the leverage correction, laid out as this scenario will read them."""
+        if isinstance(self.rows.exog, FactoredColumns):
+            return self.subgroup.moves_by_column
+        assert self.subgroup.leverage_correction is not None
+        return self.subgroup.leverage_correction.moves
 
     def influence(self, estimate: Estimate, out: Array | None = None) -> Array:
         """All three terms of Theorem 2.1, ``(k, clusters)``."""

@@ -39,6 +39,8 @@ class Functional(ABC):
     is_share = False
     #: Whether it needs the variance.
     needs_variance = False
+    #: Whether it is known to need nothing but the mean, and so nothing of ``scale_formula``.
+    mean_only = False
     #: Whether observed responses can stand in for the model, as in section 2.3.
     of_response = True
     #: Whether it looks at the observed responses itself.
@@ -76,6 +78,7 @@ class Functional(ABC):
 
 class Mean(Functional):
     name, call = "mean", "fn.mean()"
+    mean_only = True
 
     def estimate(self, averager: Averager) -> Estimate:
         return (
@@ -270,7 +273,7 @@ class Quantile(Functional):
 
 
 class Slope(Functional):
-    of_response = False
+    of_response, mean_only = False, True
 
     def __init__(self, variable: str) -> None:
         self.variable, self.name = variable, f"slope({variable})"

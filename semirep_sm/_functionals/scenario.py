@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._fitting.curves import Curves
+from .._fitting.factored import FactoredColumns
 from .._fitting.fit import Fit
 from .._fitting.leverage import LeverageCorrection
 from .._fitting.matrix import ModelMatrix
 from .._numeric import Array, Selection
 from .._rows import Rows
+
+
+def same_curves(scenario: Rows, population: Rows) -> bool:
+    """Whether a scenario leaves every curve's argument and multiplier as they were."""
+    return all(a is b for a, b in zip(scenario.z + scenario.by, population.z + population.by))
 
 
 class Subgroup:
@@ -23,6 +29,8 @@ class Subgroup:
         self.weighting = weighting
         self.selection: Selection = slice(None) if keep is None else keep
         self._population = population
+        #: The last matrix under each grid, by the identity of the columns that the grid shares.
+        self._like: dict[int, ModelMatrix] = {}
 
     def take(self, population: Rows) -> tuple[Rows, Selection]:
         return (population, slice(None)) if self.keep is None else population.where(self.keep)
@@ -44,7 +52,17 @@ class Subgroup:
         place = np.full(self.n_population, -1)
         place[self.members] = np.arange(self.rows.clusters.n)
         place = place[self.responders][correction.clusters]
-        return replace(correction, clusters=place[place >= 0], which=correction.which[place >= 0])
+        moves, which = correction.moves, correction.which[place >= 0]
+        if self.keep is not None:  # or each of many subgroups would work through all the moves
+            used, which = np.unique(which, return_inverse=True)
+            moves = moves[used]
+        return replace(correction, clusters=place[place >= 0], which=which, moves=moves)
+
+    @cached_property
+    def moves_by_column(self) -> Array:
+        """The correction's moves, for a grid each of whose points reads a few of their columns."""
+        assert self.leverage_correction is not None
+        return np.asfortranarray(self.leverage_correction.moves)
 
     def weights(self, by_cluster: bool = False) -> Array:
         """Each row's share of the average.
@@ -68,9 +86,13 @@ class Subgroup:
         before = self._population
         if scenario is before:
             return self._matrix
-        same = all(a is b for a, b in zip(scenario.z + scenario.by, before.z + before.by))
-        curves: Curves | None = self._matrix.curves if same else None
-        return self.fit.basis.matrix(self.take(scenario)[0], curves)
+        curves: Curves | None = self._matrix.curves if same_curves(scenario, before) else None
+        rows, basis = self.take(scenario)[0], self.fit.basis
+        if not isinstance(rows.exog, FactoredColumns):
+            return basis.matrix(rows, curves)
+        grid = id(rows.exog.fixed)
+        matrix = self._like[grid] = basis.matrix(rows, curves, self._like.get(grid))
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)
