@@ -8,15 +8,17 @@ from ._errors import InputError
 from ._numeric import Array
 
 MOST_POINTS = 5000
+#: What fits along an axis in Matplotlib's usual type of 10 points.
+_LINES_PER_INCH, _LETTERS_PER_INCH = 5, 12
 
 
 def get_panels(ax: Any, count: int, columns: int = 3) -> list[Any]:
     """The user's axes, or ``count`` new ones in a figure of their own."""
     if ax is not None:
         panels = list(np.ravel(ax))
-        if len(panels) < count or not all(hasattr(panel, "plot") for panel in panels):
+        if len(panels) < max(count, 1) or not all(hasattr(panel, "plot") for panel in panels):
             raise InputError(
-                f"ax must be {count} Matplotlib axes, one for each panel of this plot."
+                f"ax must be {max(count, 1)} Matplotlib axes, one for each panel of this plot."
             )
         return panels[:count]
     import matplotlib.pyplot as plt
@@ -52,12 +54,35 @@ def add_legend(ax: Any) -> None:
         text.set_text(part.get_label())
 
 
+def _width(ax: Any) -> float:
+    """In inches."""
+    return float(ax.bbox.width / ax.figure.dpi)
+
+
 def tidy_dates(ax: Any) -> None:
     """Matplotlib's usual labels for dates overprint in a narrow panel."""
     from matplotlib import dates
 
-    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    if isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        most = max(int(_width(ax) * _LETTERS_PER_INCH / len("2020-Jan")), 5)
+        zone = ax.xaxis.get_major_locator().tz
+        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=most)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+
+def on_axis(values: Any) -> Any:
+    """Durations as days, since Matplotlib would label them by their count of clock ticks."""
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
+
+
+def label_places(ax: Any, labels: list[str]) -> None:
+    """Label the places 0, 1, ...: upright if they would run together, and only some of many."""
+    width = _width(ax)
+    places = range(0, len(labels), -(-len(labels) // max(int(width * _LINES_PER_INCH), 1)))
+    shown = [labels[j] for j in places]
+    crowded = (max(map(len, shown)) + 1) * len(shown) > width * _LETTERS_PER_INCH
+    ax.set_xticks(places, shown, **({"rotation": 90} if crowded else {}))
 
 
 def thinned(count: int) -> Array:

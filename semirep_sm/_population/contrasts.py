@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,9 @@ import pandas as pd
 
 from .._errors import InputError, listing, suggest
 from .._numeric import Array
+
+#: These compare element by element, so they cannot be looked for among the levels.
+_ARRAYS = np.ndarray, pd.Series, pd.Index
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,10 @@ def pair_up(
     levels = list(dict.fromkeys(key[axis] for key in keys))
     if pairwise and reference is not None:
         raise InputError("Give reference= or pairwise=True, not both.")
-    if reference is not None and reference not in levels:
+    if isinstance(reference, str) and isinstance(levels[0], pd.Timestamp):
+        with suppress(ValueError):  # the refusal below lists the dates
+            reference = pd.Timestamp(reference, tz=levels[0].tz)
+    if reference is not None and (isinstance(reference, _ARRAYS) or reference not in levels):
         raise InputError(f"reference={reference!r} is not a value of {over!r}: {listing(levels)}.")
     base = levels[0] if reference is None else levels[levels.index(reference)]
     pairs = (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, suggest
-from .._plotting import add_legend, get_axes, literal
+from .._plotting import add_legend, get_axes, label_places, literal, tidy_dates
 from .propensity import Propensity
 from .tipping import tipping_point
 
@@ -18,7 +18,7 @@ def plot_estimates(
 ) -> Any:
     levels = table.index.to_frame(index=False)
     counts = levels.nunique()
-    if x is not None and x not in levels:
+    if x is not None and x not in list(levels):
         raise InputError(f"x={x!r} is not a variable of this summary. {suggest(x, levels)}")
     # Of variables with equally many values, the last is the functional's own.
     if x is None:
@@ -65,8 +65,9 @@ def plot_estimates(
                 color=line.get_color(),
             )
     if not continuous:
-        ax.set_xticks(range(len(ticks)), [literal(_short(tick)) for tick in ticks])
+        label_places(ax, [literal(_short(tick)) for tick in ticks])
         ax.set_xlim(-0.5, len(ticks) - 0.5)
+    tidy_dates(ax)
     if null is not None:
         ax.axhline(null, color="0.5", lw=0.8)
     if "observed" in table:

@@ -13,11 +13,13 @@ from .._errors import InputError, check_choice
 from .._fitting.fit import Fit
 from .._inference.inference import Inference
 from .._numeric import Array
-from .._plotting import MOST_POINTS, get_panels, literal, scatter
+from .._plotting import MOST_POINTS, get_panels, label_places, literal, on_axis, scatter, tidy_dates
 from .._rows import Rows
 from . import diagnostics
 
 _MOST_BINS = 25
+#: A bin whose effective number of units is nearer one than two lies mostly within one unit.
+_FEWEST_UNITS = 1.5
 
 
 def _residuals(ax: Any, design: Design, inference: Inference) -> None:
@@ -112,30 +114,47 @@ def _bins(rows: Rows, values: Array) -> tuple[Array, Array]:
 
 
 def _binned(rows: Rows, codes: Array, values: Array) -> tuple[Array, Array]:
-    """The weighted mean in each bin, and its standard error over the independent units."""
+    """The weighted mean in each bin, and half its 95% interval over the independent units.
+
+    One unit's residuals about their own mean add up to nothing, so its bin has no interval: NaN.
+    """
     weights = rows.row_weights / np.bincount(codes, rows.row_weights)[codes]
     means, units = np.bincount(codes, weights * values), rows.independent
     places = codes, rows.clusters.expand(units.codes)
     influence = sparse.csr_matrix((weights * (values - means[codes]), places))
-    return means, np.sqrt(np.ravel(influence.power(2).sum(1)))
+    count = 1 / np.ravel(sparse.csr_matrix((weights, places)).power(2).sum(1))  # Kish's
+    df = np.where(count >= _FEWEST_UNITS, count - 1, np.nan)
+    variance = np.ravel(influence.power(2).sum(1)) * count / df
+    return means, special.stdtrit(np.maximum(df, 1), 0.975) * np.sqrt(variance)
+
+
+def _draw_bins(
+    ax: Any, x: Any, y: Array, low: Array, high: Array, label: str | None = None
+) -> None:
+    """Points with their intervals; hollow where there is none."""
+    lone = np.isnan(low)
+    bars = (y - low)[~lone], (high - y)[~lone]
+    ax.errorbar(x[~lone], y[~lone], bars, fmt="o", color="C0", ms=4, lw=1, label=label)
+    if lone.any():
+        ax.plot(x[lone], y[lone], "o", color="C0", mfc="none", ms=4, label="one cluster")
 
 
 def _positions(ax: Any, shown: Any) -> Any:
     """Numbers and dates stand at their values, and labels at even steps."""
-    shown = pd.Index(shown)
+    shown = pd.Index(on_axis(pd.Index(shown)))
     if shown.dtype.kind in "iufM":
         return shown
-    ax.set_xticks(range(len(shown)), [literal(label) for label in shown])
+    label_places(ax, [literal(label) for label in shown])
     return np.arange(len(shown))
 
 
 def _draw_spread(ax: Any, fit: Fit, codes: Array, x: Any) -> None:
     """Root mean squared residuals with 95% intervals, beside the model's standard deviation."""
     rows, law = fit.rows, fit.likelihood.marginal(fit.rows, fit.eta, fit.aux)
-    observed, error = _binned(rows, codes, (rows.y - law.mean()) ** 2)
+    observed, half = _binned(rows, codes, (rows.y - law.mean()) ** 2)
     expected = np.sqrt(_binned(rows, codes, law.var())[0])
-    sd, factor = np.sqrt(observed), np.exp(1.96 * error / np.maximum(2 * observed, 1e-300))
-    ax.errorbar(x, sd, [sd - sd / factor, sd * factor - sd], fmt="o", ms=4, lw=1, label="observed")
+    sd, factor = np.sqrt(observed), np.exp(half / np.maximum(2 * observed, 1e-300))
+    _draw_bins(ax, x, sd, sd / factor, sd * factor, "observed")
     ax.plot(x, expected, color="C1", label="model")
     if sd.max() > 10 * sd.min() > 0:
         ax.set_yscale("log")
@@ -144,6 +163,8 @@ def _draw_spread(ax: Any, fit: Fit, codes: Array, x: Any) -> None:
         ax.yaxis.get_major_locator().set_params(subs=(1, 3))
     else:
         ax.set_ylim(bottom=0)
+    # The interval from two or three clusters would flatten all else.
+    ax.set_ylim(top=min(ax.get_ylim()[1], 3 * max(sd.max(), expected.max())))
     ax.set_ylabel("SD about the fitted mean")
     ax.legend(frameon=False)
 
@@ -165,8 +186,10 @@ def _trend(ax: Any, design: Design, inference: Inference) -> None:
     fit = inference.fit
     name, values, show = _time_like(design, fit.rows)
     codes, typical = _bins(fit.rows, values)
-    mean, error = _binned(fit.rows, codes, diagnostics.standardised(fit))
-    ax.errorbar(_positions(ax, show(typical)), mean, 1.96 * error, fmt="o", ms=4, lw=1)
+    mean, half = _binned(fit.rows, codes, diagnostics.standardised(fit))
+    _draw_bins(ax, _positions(ax, show(typical)), mean, mean - half, mean + half)
+    if np.isnan(half).any():
+        ax.legend(frameon=False)
     ax.axhline(0, color="C1", zorder=0)
     ax.set(xlabel=literal(name), ylabel="Mean standardised residual")
 
@@ -187,4 +210,5 @@ def plot_diagnostics(design: Design, inference: Inference, which: str | None, ax
     panels = get_panels(ax, len(names))
     for panel, name in zip(panels, names):
         _PANELS[name](panel, design, inference)
+        tidy_dates(panel)
     return panels[0].figure

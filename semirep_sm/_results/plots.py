@@ -10,7 +10,7 @@ from .._fitting.bandwidth import Search
 from .._fitting.fit import Fit
 from .._inference.bands import Bands
 from .._inference.inference import Inference
-from .._plotting import add_legend, get_panels, literal, scatter, thinned, tidy_dates
+from .._plotting import add_legend, get_panels, literal, on_axis, scatter, thinned, tidy_dates
 from .._smoothing.grid import interpolation
 from . import diagnostics
 
@@ -34,7 +34,7 @@ def plot_smooth(
     for panel, members in zip(panels, terms.values()):
         for j in members:
             smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
-            frame, x = bands.curve(j, knots, alpha, simultaneous), design.show_z(j, knots)
+            frame, x = bands.curve(j, knots, alpha, simultaneous), on_axis(design.show_z(j, knots))
             label = literal("{} = {}".format(*smooth.level)) if smooth.level else None
             (line,) = panel.plot(x, frame["estimate"], lw=2, label=label, zorder=3)
             colour = line.get_color()
@@ -50,13 +50,13 @@ def plot_smooth(
                 partial = interpolation(knots, z) @ frame["estimate"].to_numpy()
                 scatter(
                     panel,
-                    design.show_z(j, z),
+                    on_axis(design.show_z(j, z)),
                     partial + working[used] / (1 if by is None else by[used]),
                     grey,
                 )
             if rug:
                 marks = np.unique(z)
-                marks = design.show_z(j, marks[thinned(len(marks))])
+                marks = on_axis(design.show_z(j, marks[thinned(len(marks))]))
                 opacity = float(np.clip(8 / np.sqrt(len(marks)), 0.1, 0.8))
                 panel.vlines(
                     marks,
