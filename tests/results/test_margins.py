@@ -49,3 +49,62 @@ def test_leaves_out_absorbed_terms_and_refuses_what_it_lacks(data):
     for options in ({"method": "eyex"}, {"count": True}, {"at": "all"}, {"atexog": {"x": [0, 1]}}):
         with pytest.raises(srm.SemirepError):
             res.get_margeff(**options)
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize(
+    "term",
+    ["C(arm, Treatment('b'))", "C(arm, levels=['c', 'b', 'a'])", "C(visit, Treatment(2))"],
+)
+@pytest.mark.filterwarnings("ignore:.*may be biased")
+def test_a_linear_model_s_effects_are_its_coefficients(data, term, engine):
+    res = srm.gls(f"y ~ {term}", data, formula_engine=engine).fit()
+    found = res.get_margeff().margeff
+    assert_allclose(found, res.params.iloc[1:])
+    assert [n.split("[T.")[1] for n in found.index] == [
+        n.split("[T.")[1] for n in res.params.index[1:]
+    ]
+
+
+def test_a_covariate_with_no_slope_is_left_out(data):
+    res = srm.gls("y ~ I(z // 0.25) + x", data).fit()
+    with pytest.warns(srm.SemirepWarning, match="leaves out 'z'. A term jumps"):
+        found = res.get_margeff()
+    assert_allclose(found.margeff, res.params[["x"]])
+    assert "having no slope: z" in str(found.summary())
+    with pytest.raises(srm.SemirepError, match="jumps"):
+        srm.gls("y ~ I(z // 0.25)", data).fit().get_margeff()
+
+
+def test_a_finding_about_the_fit_is_warned_of_once(data):
+    data.loc[data.index[0], ["y", "x"]] = np.nan, 999
+    res = srm.gls("y ~ x + z + w", data, groups="id").fit()
+    with pytest.warns(srm.SemirepWarning) as caught:
+        found = res.get_margeff()
+    assert sum("far outside" in str(warning.message) for warning in caught) == 1
+    assert "far outside" in " ".join(str(found.summary()).split())
+
+
+@pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
+def test_a_mean_needs_no_value_of_the_scale_formula(data):
+    data.loc[data.index[::7], "y"] = np.nan
+    res = srm.gls("y ~ visit", data, groups="id", scale_formula="C(visit)").fit()
+    at = {"visit": 1.5}
+    expected = res.predict(at).iloc[0]
+    assert_allclose(res.get_margeff(at="mean").margeff, res.params["visit"])
+    assert_allclose(res.summary_functional(fn.mean(), at=at).estimate, expected)
+    for other in (
+        res.summary_functional(fn.mean(), at=at, inference="bootstrap", n_boot=20, seed=0),
+        res.summary_imputed(fn.mean(), at=at),
+        res.summary_doubly_robust(fn.mean(), "x", at=at),
+    ):
+        assert abs(other.estimate.iloc[0] - expected) < 3 * other.se.iloc[0]
+    with pytest.raises(srm.SemirepError, match="has not seen"):
+        res.summary_functional(fn.std(), at=at)
+
+
+def test_the_exposure_counts_as_in_predict(data):
+    data["years"] = 5.0
+    ours = srm.gee("count ~ x", data, family="poisson", exposure="years").fit()
+    theirs = smf.poisson("count ~ x", data, exposure=data.years).fit(disp=0).get_margeff()
+    assert_allclose(ours.get_margeff().margeff, 5 * theirs.margeff, rtol=1e-5)
