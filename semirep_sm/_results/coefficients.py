@@ -17,6 +17,7 @@ from .._design.formula import syntax
 from .._errors import InputError, check_fraction, checked_call, listing, suggest
 from .._inference.inference import Inference
 from .._numeric import Array, standard_errors
+from . import arguments
 
 
 class Coefficients(LikelihoodModelResults):
@@ -100,7 +101,8 @@ class Coefficients(LikelihoodModelResults):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The coefficients' covariance matrix; it takes statsmodels' arguments."""
-        cov = self._plain.cov_params(*args, **kwargs)
+        options = arguments.cov_options(self._names, self.scale, *args, **kwargs)
+        cov = self._plain.cov_params(**options)
         return cov if args or kwargs else pd.DataFrame(cov, self._names, self._names, copy=True)
 
     def _constraints(self, given: Any) -> Any:
@@ -108,13 +110,18 @@ class Coefficients(LikelihoodModelResults):
         several = isinstance(given, list | tuple) and all(isinstance(part, str) for part in given)
         if not (several or isinstance(given, str)):
             try:
+                given = arguments.in_order(given, self._names)
                 parsed = patsy.DesignInfo(self._names).linear_constraint(given)
-            except (ValueError, patsy.PatsyError):
+            except (TypeError, ValueError, patsy.PatsyError):
                 raise InputError(
                     f"A hypothesis must be text, or a matrix with {len(self._names)} columns."
                 ) from None
+            if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+                raise InputError("A hypothesis must hold finite numbers, and this one does not.")
             return parsed.coefs, parsed.constants
         text = ", ".join(given) if several else given
+        if not text.strip():
+            raise InputError("The hypothesis is empty. Name a coefficient, as in 'x = 0'.")
         codes = {"".join(name.split()): f"coefficient_{j}_" for j, name in enumerate(self._names)}
         patterns = (
             r"\s*".join(map(re.escape, key)) for key in sorted(codes, key=len, reverse=True)
@@ -133,6 +140,7 @@ class Coefficients(LikelihoodModelResults):
             raise InputError(f"The hypothesis {text!r} cannot be read: {error.message}.") from None
         return parsed.coefs, parsed.constants
 
+    @checked_call
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -141,6 +149,8 @@ class Coefficients(LikelihoodModelResults):
         Each has its own degrees of freedom, ``df_denom``: fewer if it rests on a few clusters.
         """
         matrix, constants = self._constraints(r_matrix)
+        cov_p = arguments.read_cov(cov_p, self._names)
+        use_t = arguments.check_flag("use_t", self.use_t if use_t is None else use_t)
         plain, rows = self._plain, matrix
         if self._fit.basis.mixing is not None and cov_p is None:
             # Beside powers of a year, cov_params() has too few digits for a combination.
@@ -159,11 +169,19 @@ class Coefficients(LikelihoodModelResults):
         which allows for a covariance that is estimated from few clusters.
         """
         matrix, constants = self._constraints(r_matrix)
-        if not args and kwargs.get("invcov") is None:  # rows of zeros, as in np.diag([0, 1, 1])
+        options = {"use_f": bool(self.use_t)} | arguments.wald_test(*args, **kwargs)
+        own_cov = "cov_p" in options or "invcov" in options
+        options["cov_p"] = arguments.read_cov(options.get("cov_p"), self._names)
+        if "invcov" in options:
+            options["invcov"] = arguments.read_invcov(options["invcov"], len(matrix))
+        else:  # rows of zeros, as in np.diag([0, 1, 1])
             stated = matrix.any(1)
+            if not stated.any() or constants[~stated].any():
+                raise InputError("A hypothesis has no coefficient in it. Leave that one out.")
             matrix, constants = matrix[stated], constants[stated]
+            arguments.check_consistent(matrix, constants)
         rank = np.linalg.matrix_rank(matrix)
-        if self.cov_type == "robust" and rank > self.df_resid_inference:
+        if self.cov_type == "robust" and not own_cov and rank > self.df_resid_inference:
             other = ", or use cov_type='model'" * self._design.is_simple_sample
             raise InputError(
                 f"A robust test of {len(matrix)} constraints needs more than "
@@ -171,24 +189,30 @@ class Coefficients(LikelihoodModelResults):
                 f"Test fewer at once{other}."
             )
         plain, gradient = self._plain, matrix @ self._fit.basis.to_params
-        own_cov = args or kwargs.get("invcov") is not None or kwargs.get("cov_p") is not None
         if self._fit.basis.mixing is not None and not own_cov and rank == len(matrix):
             # The same hypotheses as orthonormal ones in the fit's coordinates; see t_test.
             basis, root = np.linalg.qr(gradient.T)
             plain = self._bare(self._fit.coef, self._inference.coef_cov)
             matrix = gradient = basis.T
             constants = np.linalg.solve(root.T, constants)
-        if not args and kwargs.get("invcov") is None:
+        if "invcov" not in options:
             # statsmodels would take a coefficient in small units for a loss of rank.
-            size = standard_errors(matrix, plain.cov_params())[:, None]
+            size = standard_errors(matrix, plain.cov_params(cov_p=options["cov_p"]))[:, None]
+            if own_cov and not size.all():
+                raise InputError("cov_p gives a hypothesis no variance, so it cannot be tested.")
             matrix, constants, gradient = matrix / size, constants / size, gradient / size
-        test = plain.wald_test((matrix, constants), *args, **{"scalar": True, **kwargs})
-        if test.distribution != "F" or self.cov_type != "robust":
+        test = plain.wald_test((matrix, constants), **options)
+        if test.distribution != "F" or self.cov_type != "robust" or own_cov:
             return test
         df = self._inference.degrees_of_freedom(gradient, True)
         left = max(df - test.df_num + 1, 1)
         statistic = test.fvalue * left / (left + test.df_num - 1)
         return ContrastResults(F=statistic, df_denom=left, df_num=test.df_num)
+
+    @checked_call
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """`wald_test`, always referred to the F distribution."""
+        return self.wald_test(r_matrix, cov_p=cov_p, invcov=invcov, use_f=True)
 
     @checked_call
     def wald_test_terms(
@@ -208,21 +232,28 @@ class Coefficients(LikelihoodModelResults):
         combine_terms : list of str, optional
             For each, also test together all the terms whose names contain it.
         scalar : bool
-            Accepted as in statsmodels; the table always holds scalars.
+            If False, each statistic is a 1 × 1 array, as in statsmodels.
         """
+        extra, combined = arguments.term_options(extra_constraints, combine_terms)
+        skip_single = arguments.check_flag("skip_single", skip_single)
         identity = np.eye(len(self._names))
         terms = {name: identity[place] for name, place in self._design.terms.slices.items()}
         tests = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
-        for part in combine_terms or []:
+        for part in combined:
             if not any(part in name for name in terms):
                 raise InputError(f"No term contains {part!r}. The terms are {listing(terms)}.")
             tests.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
-        tests += extra_constraints or []
-        found = [self.wald_test(constraint) for _, constraint in tests]
+        tests += extra
+        found = []
+        for name, constraint in tests:
+            try:
+                found.append(self.wald_test(constraint, scalar=scalar))
+            except InputError as error:
+                raise InputError(f"In the test of {name}: {error}") from None
         rows = [
             (
                 t.statistic,
-                float(t.pvalue),
+                np.asarray(t.pvalue).item(),
                 *((int(t.df_num), t.df_denom) if self.use_t else [int(t.df_denom)]),
             )
             for t in found
@@ -237,6 +268,10 @@ class Coefficients(LikelihoodModelResults):
             f"Compare levels with summary_functional(fn.mean(), at={{{term_name!r}: [...]}})"
             ".contrast(pairwise=True), or test coefficients with t_test."
         )
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Not offered: every result is computed from the fit itself."""
+        raise InputError("A fit cannot be given other parameters. Fit the model again.")
 
     def remove_data(self) -> None:
         """Not offered: summaries and standard errors are computed from the data."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.data.columns import as_frame, get_column
+from .._design.data.columns import get_column
 from .._design.design import Design
 from .._design.panel import moves_little
 from .._errors import InputError, listing, warn
@@ -13,6 +13,7 @@ from .._fitting.fit import Fit
 from .._functionals.domain import check_range
 from .._likelihoods.fixed_effects import cluster_effects
 from .._likelihoods.mixed.levels import nesting
+from .prediction import read_newdata
 
 
 def random_effects(design: Design, fit: Fit) -> pd.DataFrame | dict[str, pd.DataFrame]:
@@ -56,7 +57,7 @@ def predict_with_effects(
             raise InputError("offset= and exposure= belong to new rows. Give newdata too.")
         eta = design.series(fit.rows, fit.eta)
     else:
-        frame = as_frame(newdata, "newdata")
+        frame = read_newdata(design, newdata)
         rows, places = design.new_rows(frame, **given)
         check_range(fit, rows.arguments())
         values = np.full(len(frame), np.nan)

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .. import _limits
+from .._design.data.columns import as_frame
+from .._design.design import Design
 from .._errors import check_fraction, checked_call
 from .._fitting.fit import Fit
+from .._fitting.matrix import ModelMatrix
 from .._functionals.differences import slope_by_row, slopes_in_aux
 from .._functionals.domain import check_means
 from .._inference.bands import Bands, half_widths
@@ -16,6 +21,16 @@ from .._numeric import Array, standard_errors
 from .._rows import Rows
 
 _CHUNK_VALUES = 5_000_000
+#: The arrays of rows × columns that are held at once: the formula's, the fit's, and one to work in.
+_MATRICES = 3
+
+
+def read_newdata(design: Design, newdata: Any) -> pd.DataFrame:
+    """The rows to predict for, if there is the memory for their columns."""
+    frame, width = as_frame(newdata, "newdata"), len(design.layout.columns)
+    what = f"Predicting {len(frame):,} rows with {width:,} columns"
+    _limits.require_memory(_MATRICES * len(frame) * width, what, "Give newdata in parts.")
+    return frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +52,13 @@ class Prediction:
         full[self._places] = values
         return pd.Series(full, self._index)
 
+    def _matrix(self) -> ModelMatrix:
+        fit = self._fit
+        return fit.matrix if self._rows is fit.rows else fit.basis.matrix(self._rows)
+
     @cached_property
     def _eta(self) -> Array:
-        eta = self._fit.basis.matrix(self._rows).eta(self._fit.coef)
+        eta = self._matrix().eta(self._fit.coef)
         if not self._linear:
             check_means(self._fit, eta)
         return eta
@@ -57,7 +76,7 @@ class Prediction:
         in_aux = slopes_in_aux(partial(self._mean, eta), fit, fit.likelihood.marginal_aux(fit.aux))
         used = [*range(size), *(size + j for j in in_aux)]
         cov = self._inference.cov[np.ix_(used, used)]
-        matrix = fit.basis.matrix(self._rows).explicit()
+        matrix = self._matrix().explicit()
         se, length = np.empty(len(eta)), max(_CHUNK_VALUES // len(used), 1)
         for start in range(0, len(eta), length):
             part = slice(start, start + length)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.data.columns import as_frame
 from .._errors import InputError, check_choice, check_fraction, checked_call, warn
 from .._estimators.bootstrap import seed_sequence
+from .._estimators.settings import listed
 from .._functionals.domain import check_range
 from .._inference.bands import Bands
 from .._inference.smooth_tests import smooth_pvalues
@@ -16,9 +16,10 @@ from .._numeric import Array
 from .._storage import archive
 from .._storage.records import encode_specification
 from . import description, diagnostic_plots, diagnostics, effects, plots
+from .arguments import check_scale
 from .coefficients import Coefficients
 from .margins import MarginalEffects, marginal_effects
-from .prediction import Prediction
+from .prediction import Prediction, read_newdata
 from .state import FitState
 from .summarising import Summarising
 from .tables import Report, build_report
@@ -126,7 +127,7 @@ class SemiparametricResults(Summarising, Coefficients):
             raise InputError("qic is for a GEE. This model has a likelihood, so use aic.")
         if self._fit.likelihood.absorbs:
             raise InputError("qic is not defined under fixed effects. Compare by wald_test.")
-        return diagnostics.qic(self._inference, scale or self.scale)
+        return diagnostics.qic(self._inference, check_scale(self.scale if scale is None else scale))
 
     def _by_row(self, values: Array) -> pd.Series:
         return self._design.series(self._fit.rows, values)
@@ -182,7 +183,8 @@ class SemiparametricResults(Summarising, Coefficients):
     ) -> MarginalEffects:
         """Each covariate's effect on the population mean, through every term and curve it is in.
 
-        A number gets `semirep_sm.functionals.slope`; a category, contrasts with its first level.
+        A number gets `semirep_sm.functionals.slope`; a category, contrasts with its reference.
+        A covariate in which a term jumps has no slope, and is left out with a warning.
 
         Parameters
         ----------
@@ -225,7 +227,7 @@ class SemiparametricResults(Summarising, Coefficients):
         """
         design, fit = self._design, self._fit
         j = design.layout.find_smooth(name)
-        z = fit.basis.knots[j] if at is None else design.read_z(j, at)
+        z = fit.basis.knots[j] if at is None else design.read_z(j, listed(at, "at"))
         check_range(fit, {j: z})
         frame = Bands(self._inference).curve(j, z, check_fraction("alpha", alpha))
         return frame.set_axis(
@@ -263,7 +265,7 @@ class SemiparametricResults(Summarising, Coefficients):
             return Prediction(
                 self._inference, fit.rows, linear, places, design.table.index[present]
             )
-        frame = as_frame(newdata, "newdata")
+        frame = read_newdata(design, newdata)
         rows, places = design.new_rows(frame, offset=offset, exposure=exposure)
         check_range(fit, rows.arguments())
         return Prediction(self._inference, rows, linear, places, frame.index)

@@ -10,6 +10,8 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from .._errors import InputError, InputTypeError, listing
+
 _WIDTH = 78
 _MOST_AUX = 12
 _LATEX = str.maketrans(
@@ -18,6 +20,14 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 Cells = list[list[str]]
+
+
+def _refuse_formats(formats: dict[str, Any]) -> None:
+    if formats:
+        raise InputTypeError(
+            f"This table takes no {listing(formats)}. For another layout format params, bse and "
+            "conf_int() with pandas."
+        )
 
 
 class _Table(SimpleTable):
@@ -35,10 +45,12 @@ class _Table(SimpleTable):
     def __reduce__(self) -> tuple[Any, ...]:
         return _Table, (self.cells, self.title)
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **formats: Any) -> str:
+        _refuse_formats(formats)
         return _csv([[self.title]] * bool(self.title) + self.cells)
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **formats: Any) -> str:
+        _refuse_formats(formats)
         lines = [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
         for i, cells in enumerate(self.cells):
             names = (0, 2) if self.title else (0,) if i else range(len(cells))
@@ -47,7 +59,8 @@ class _Table(SimpleTable):
             lines.append(f"<tr>{row}</tr>")
         return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        _refuse_formats(formats)
         rows = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self.cells]
         aligns = self.aligns.replace("<", "l").replace(">", "r")
         body = [r"\toprule", rows[0], *[r"\midrule"] * (not self.title), *rows[1:], r"\bottomrule"]
@@ -71,10 +84,24 @@ class Report(Summary):
         pairs = [[f"{name}:", value] for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
         head = [left + right for left, right in zip(pairs[:half], [*pairs[half:], ["", ""]])]
-        self._title, self._notes = title, notes
+        self._title = title
         self._tables = [_Table(head, title), *map(_Table, blocks)]
         self.tables = list(self._tables)
         self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add lines under the tables. The fit's own notes stay, as they may hold warnings."""
+        self.extra_txt = "\n".join(self._notes + ([etext] if isinstance(etext, str) else [*etext]))
+
+    def add_table_2cols(self, *args: Any, **kwargs: Any) -> None:
+        """Not offered: the layout is fixed."""
+        raise InputError("A summary takes no further tables. Add lines with add_extra_txt.")
+
+    add_table_params = add_table_2cols
 
     def as_text(self) -> str:
         layouts = [(table.cells, table.aligns) for table in self._tables]
