@@ -108,7 +108,8 @@ def check_choice(option: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def check_count(option: str, value: Any, least: int, most: float = float("inf")) -> int:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= int(value) <= most:
         span = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
         raise InputError(f"{option} must be a whole number {span}, not {value!r}.")
     return int(value)
@@ -144,6 +145,7 @@ _FOREIGN_KEYWORDS = {
 def checked_call(function: Callable[P, R]) -> Callable[P, R]:
     """Answer a misspelt or misplaced argument with the nearest match or the usage."""
     signature = inspect.signature(function)
+    called = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
     known = [name for name in signature.parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
@@ -153,7 +155,7 @@ def checked_call(function: Callable[P, R]) -> Callable[P, R]:
         for name in kwargs:
             if name not in known:
                 hint = _FOREIGN_KEYWORDS.get(name) or suggest(name, known)
-                raise InputTypeError(f"{function.__name__}() has no argument {name!r}. {hint}")
+                raise InputTypeError(f"{called}() has no argument {name!r}. {hint}")
         try:
             signature.bind(*args, **kwargs)
         except TypeError as error:
@@ -163,7 +165,7 @@ def checked_call(function: Callable[P, R]) -> Callable[P, R]:
                 if name in known and (p.default is p.empty or name == "groups")
             )
             raise InputTypeError(
-                f"{function.__name__}(): {error}. Call it as {function.__name__}({usage}), "
+                f"{called}(): {error}. Call it as {called}({usage}), "
                 "and give every other argument by name."
             ) from None
         return function(*args, **kwargs)

@@ -28,6 +28,9 @@ from ._numeric import Array
 from ._population.summary import Contents, PopulationSummary
 from ._threads import single_threaded
 
+#: Enough estimates for a fast matrix product, and few enough for its result to be small.
+_AT_ONCE = 64
+
 
 @single_threaded()
 def summarise(evidence: Evidence, identity: str, request: Request) -> PopulationSummary:
@@ -56,6 +59,7 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
         for averager in estimand.averagers(fit, inference, analytic):
             found.add(functional, averager, inference)
             case.watch(averager)
+    found.add_fit_terms(inference)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
         raise InputError(f"{functional.name} or its derivative is not finite under this fit.")
     if analytic:
@@ -129,7 +133,7 @@ class _Collected:
         self.value, self.bounds = np.empty(size), np.empty((2, size))
         self.influence = np.empty((size, n_clusters))
         self.roots: list[Array] = []
-        self.gradients: list[Array] = []
+        self._gradients: list[Array] = []
         self.whole, self._by_model, self._filled = False, by_model, 0
 
     def add(self, functional: Functional, averager: Averager, inference: Inference) -> None:
@@ -139,11 +143,19 @@ class _Collected:
         self.value[here], self.whole = estimate.value, functional.is_whole(averager)
         self.bounds[:, here] = np.reshape(functional.bounds(averager), (2, -1))
         if averager.derivatives:
-            averager.influence(estimate, out=self.influence[here])
-            self.gradients.append(estimate.gradient)
+            self.influence[here] = estimate.own
+            self._gradients.append(estimate.gradient)
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.
             self.roots.append(np.hstack([estimate.own, inference.model_root(estimate.gradient)]))
+
+    def add_fit_terms(self, inference: Inference) -> None:
+        """Complete the influence values, many at once: each pass reads every cluster's score."""
+        if self._gradients:
+            gradients = np.vstack(self._gradients)
+            for start in range(0, len(gradients), _AT_ONCE):
+                own = self.influence[start : start + _AT_ONCE]
+                inference.total_influence(own, gradients[start : start + _AT_ONCE], out=own)
 
     def uncertainty(self, inference: Inference) -> Uncertainty:
         return Uncertainty(
@@ -153,7 +165,7 @@ class _Collected:
             self.influence,
             np.concatenate(self.roots) if self._by_model else None,
             coefficients=inference.coefficient_part,
-            gradient=np.vstack(self.gradients),
+            gradient=np.vstack(self._gradients),
         )
 
 

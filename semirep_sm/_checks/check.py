@@ -9,7 +9,9 @@ import numpy as np
 
 from .._estimators.analysis import Analysis
 from .._estimators.settings import Variable
+from .._fitting.factored import FactoredColumns
 from .._functionals.averaging import Averager
+from .._functionals.scenario import same_curves
 from .._numeric import Array
 from .._population.verdicts import NOT_POSSIBLE, PASSED, WARNED
 from .attendance import Dependence
@@ -69,10 +71,19 @@ class Case:
 
     def watch(self, averager: Averager) -> None:
         self.support.add(averager)
-        scenario = averager.scenario
-        if scenario.places != self._scenario and self.beyond_data is None:
-            self._scenario = scenario.places
-            self.beyond_data = beyond_data(self.fit, scenario.rows, self.design.population)
+        scenario, population = averager.scenario, self.design.population
+        if scenario.places == self._scenario or self.beyond_data is not None:
+            return
+        self._scenario, rows = scenario.places, scenario.rows
+        # A wide model's columns are not passed over at each point of a grid: a point that leaves
+        # the curves alone goes beyond the data only if the population does.
+        is_wide = isinstance(rows.exog, FactoredColumns)
+        if not (is_wide and same_curves(rows, population) and self._is_within):
+            self.beyond_data = beyond_data(self.fit, rows, population)
+
+    @cached_property
+    def _is_within(self) -> bool:
+        return beyond_data(self.fit, self.design.population, self.design.population) is None
 
     def record(self, value: Array, se: Array, influence: Array | None) -> None:
         self.value, self.se, self.influence = value, se, influence

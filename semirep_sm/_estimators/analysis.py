@@ -39,6 +39,7 @@ class Analysis:
         functional = request.functional
         reads_data = isinstance(functional, UserFunctional) or self.fit.likelihood.family is None
         self.settings = Settings(design, request.at, reads_data, functional.column)
+        self.settings.sets_spread = not functional.mean_only
         self.subgroups = Subgroups(design, request.by)
         self._read(request)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import _limits
 from .._design.data.columns import Column, aligned
+from .._design.data.foreign import refuse_expression
 from .._design.design import Design
 from .._design.events import EventTerms
 from .._design.subjects import still_in, why_unordered
@@ -53,6 +54,7 @@ def read_estimator(design: Design, settings: Settings, request: Request) -> Esti
 
 
 def _by_row(design: Design, given: Any, argument: str) -> pd.Series:
+    refuse_expression(given, argument)
     index = design.specification.data.index
     full = np.full(len(index), given) if np.ndim(given) == 0 else given
     return design.table.select(aligned(full, index, argument))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import joblib
@@ -34,7 +35,7 @@ class ErrorMethod:
     def __post_init__(self) -> None:
         check_choice("inference", self.kind, ("analytic", "bootstrap", "parametric-bootstrap"))
         check_count("n_boot", self.n_boot, 10)
-        if self.n_jobs is not None and (self.n_jobs == 0 or not isinstance(self.n_jobs, int)):
+        if self.n_jobs is not None and (self.n_jobs == 0 or not isinstance(self.n_jobs, Integral)):
             raise InputError(f"n_jobs must be a count, or -1 for all cores, not {self.n_jobs!r}.")
 
     @property

@@ -28,7 +28,9 @@ class Estimand:
     ) -> Iterator[Averager]:
         """For each scenario, and within it each subgroup and each of the estimator's settings."""
         codes = self.subgroups
-        masks = [None] if codes is None else [codes == j for j in range(self.n_subgroups)]
+        masks: Iterable[Array | None] = (
+            [None] if codes is None else (codes == j for j in range(self.n_subgroups))
+        )
         subgroups = [Subgroup(fit, self.population, mask, self.weighting) for mask in masks]
         for scenario in self.scenarios:
             for subgroup in subgroups:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._design.data.columns import aligned, factorise
+from .._design.data.foreign import refuse_expression
 from .._design.data.text import check_labels
 from .._design.design import Design
 from .._errors import InputError, listing, warn
@@ -27,6 +28,7 @@ class Subgroups:
         several = isinstance(by, list | tuple) and 0 < len(by) < len(data)
         columns = []
         for j, part in enumerate(by if several else [by]):
+            refuse_expression(part, "by")
             if np.ndim(part) == 0:
                 self.names.append(part)
                 columns.append(table.original(part, "by names"))

@@ -11,6 +11,7 @@ import numpy as np
 from .._fitting.matrix import ModelMatrix
 from .._likelihoods.information import Information
 from .._numeric import Array
+from .._rows import Clusters, Rows
 from .sampling import bears, domain_df
 
 #: No estimate rests on fewer clusters than the reciprocal of the largest leverage.
@@ -53,9 +54,20 @@ class EffectiveClusters:
             return np.inf
         whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
         change, score, q = whiten @ change, whiten @ score, len(whiten)
-        trace, squares = np.zeros(rows.independent.n), 0.0
-        for j, row in enumerate(change):
-            parts = rows.by_unit(score * row)
-            trace, squares = trace + parts[j], squares + np.sum(parts**2)
+        trace = rows.by_unit(np.sum(change * score, axis=0))
+        squares = trace @ trace if q == 1 else _squared_norms(rows, change, score)
         df = max(float(q * (q + 1) / (squares + trace @ trace)) - 1, 1.0)
         return min(df, float(domain_df(bears(np.sqrt(np.abs(trace))), self.strata)))
+
+
+def _squared_norms(rows: Rows, change: Array, score: Array) -> float:
+    """``Σ‖CᵢSᵢᵀ‖²`` over the independent units, by way of whichever products are smaller."""
+    codes = rows.clusters.expand(rows.independent.codes)
+    order, total = np.argsort(codes, kind="stable"), 0.0
+    for _, index in Clusters(np.bincount(codes)).by_size:
+        first, second = (part.T[order[index]] for part in (change, score))
+        if index.shape[1] < len(change):
+            total += np.sum((first @ first.swapaxes(1, 2)) * (second @ second.swapaxes(1, 2)))
+        else:
+            total += np.sum((first.swapaxes(1, 2) @ second) ** 2)
+    return total

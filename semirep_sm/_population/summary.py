@@ -282,6 +282,8 @@ class PopulationSummary:
         if pairwise:
             count = len(self) * (c.index.get_level_values(level).nunique() - 1) / 2
             _limits.enforce(count, _limits.ESTIMATES, "The number of pairs", "Use reference=.")
+            size = 4 * count * len(c.weights) * (c.uncertainty.influence is not None)
+            _limits.require_memory(size, f"{count:,.0f} pairs", "Use reference=.")
         a, b, index = pair_up(c.index, level, reference, pairwise, how.sign)
         with np.errstate(all="ignore"):
             scaled, slope = how.forth(c.value), how.slope(c.value)[:, None]
@@ -326,7 +328,7 @@ class PopulationSummary:
 
         try:
             value = at(c.value)
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise InputTypeError(
                 f"g must return a number, an array or a Series: {error}."
             ) from error
