@@ -47,6 +47,7 @@ nav:
       - validation/shares.md
       - validation/dropout.md
       - validation/checks.md
+      - validation/errors.md
       - validation/surveys.md
       - validation/mixed.md
       - validation/numpyro.md

@@ -122,12 +122,13 @@ def score(label, values, truth):
     """One row of the table from ``values``: estimate, standard error and limits in each set."""
     error = values[:, 0] - truth
     covered = np.mean((values[:, 2] <= truth) & (truth <= values[:, 3]))
+    spread = error.std() or np.inf  # a count's median may never vary
     doubt = np.sqrt(covered * (1 - covered) / len(error))
     return {
         "Target": label,
-        "Bias/SD": f"{error.mean() / error.std():.2f}",
+        "Bias/SD": f"{error.mean() / spread:.2f}",
         "RMSE": f"{np.sqrt(np.mean(error**2)):.4f}",
-        "SE/SD": f"{np.sqrt(np.mean(values[:, 1] ** 2)) / error.std():.2f}",
+        "SE/SD": f"{np.sqrt(np.mean(values[:, 1] ** 2)) / spread:.2f}",
         "Coverage %": f"{100 * covered:.1f} ± {100 * doubt:.1f}",
     }
 

@@ -1,6 +1,6 @@
 """Stratified two-stage samples with informative weights, from one simulated population."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy import special
 import semirep_sm as srm
 from semirep_sm import functionals as fn
 
-from .warned import attempt, run
+from .warned import Parameter, attempt, run
 
 STRATA, UNITS, PEOPLE = 15, 60, 400
 
@@ -32,14 +32,6 @@ def population():
     return data.assign(chance=chance, weight=UNITS / 2 / chance)
 
 
-class _Coefficient:
-    def __init__(self, res, name):
-        self.values = [res.params[name], res.bse[name], *res.conf_int().loc[name]]
-
-    def to_frame(self):
-        return pd.DataFrame([self.values])
-
-
 def _model(data, **options):
     return srm.gee("anaemic ~ female + s(age)", data, family="binomial", **options)
 
@@ -52,7 +44,7 @@ def _estimates(rng):
     res, women = _model(data, survey=design).fit(), (data["female"] == 1) & (data["age"] > 50)
     alone = srm.gee("anaemic ~ s(age)", data, family="binomial", survey=design, subset=women)
     return {
-        "coefficient": attempt(lambda: _Coefficient(res, "female")),
+        "coefficient": attempt(lambda: Parameter(res, "female")),
         "prevalence": attempt(lambda: res.summary_functional(fn.mean())),
         "prevalence in women over 50, by `subset=`": attempt(
             lambda: alone.fit().summary_functional(fn.mean())
@@ -79,5 +71,38 @@ def surveys(share):
     return run("15 strata of 2 units", _estimates, truth, 500 * share)
 
 
+def _domain(units, rng):
+    """20 strata of 2 units with 20 people each. The true mean is zero everywhere."""
+    unit = np.arange(800) // 20
+    data = pd.DataFrame({"stratum": unit // 2, "psu": unit, "weight": rng.uniform(1, 3, 800)})
+    data["y"] = rng.normal(0, 0.6, 40)[unit] + rng.normal(size=800)
+    data["outside"] = ~np.isin(unit, units)
+    design = srm.Survey(weights="weight", psu="psu", strata="stratum")
+    alone = srm.gls("y ~ 1", data, survey=design, subset=~data["outside"]).fit()
+    whole = srm.gls("y ~ outside", data, survey=design).fit()
+    return {
+        "coefficient": attempt(lambda: Parameter(alone, "Intercept")),
+        "plug-in": attempt(lambda: alone.summary_functional(fn.mean())),
+        "doubly robust": attempt(lambda: alone.summary_doubly_robust(fn.mean())),
+        "`by=`": attempt(lambda: whole.summary_doubly_robust(fn.mean(), by="outside")),
+    }
+
+
+def domains(share):
+    designs = {
+        "3 units in 3 strata": [0, 2, 4],
+        "4 units in 2 strata": range(4),
+        "6 units in 3 strata": range(6),
+        "7 units in 5 strata": [0, 1, 2, 3, 4, 6, 8],
+        "12 units in 6 strata": range(12),
+    }
+    truth = {name: [0] for name in ("coefficient", "plug-in", "doubly robust", "`by=`")}
+    return [
+        row
+        for name, units in designs.items()
+        for row in run(name, partial(_domain, units), truth, 1000 * share)
+    ]
+
+
 PAGE = "validation/surveys.md"
-TABLES = {"surveys": surveys}
+TABLES = {"surveys": surveys, "domains": domains}

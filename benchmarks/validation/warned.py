@@ -4,11 +4,27 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 import semirep_sm as srm
 
 from .coverage import score
 from .runner import repeat
+
+
+class Parameter:
+    """A coefficient, or another parameter with its Wald interval, in the form of a summary."""
+
+    def __init__(self, res, name):
+        if name in res.params:
+            self.values = [res.params[name], res.bse[name], *res.conf_int().loc[name]]
+        else:
+            value, se = res.aux_params[name], res.aux_bse[name]
+            self.values = [value, se, *stats.norm.interval(0.95, value, se)]
+
+    def to_frame(self):
+        return pd.DataFrame([self.values])
 
 
 def attempt(summarise):

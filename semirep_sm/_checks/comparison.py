@@ -36,7 +36,8 @@ class Comparison:
 
     Large data are sampled. A quantile is compared by the share of responses below it, for which
     ``value`` must give the estimates of ``first``. With their ``influence`` values too, they are
-    not made again.
+    not made again. If ``quick``, the drop-out of ``second`` is allowed for by weights alone. That
+    is consistent at a fraction of the cost, but biased where almost nobody of some kind stays.
 
     Attributes
     ----------
@@ -50,6 +51,7 @@ class Comparison:
         second: Analysis,
         value: Array | None = None,
         influence: Array | None = None,
+        quick: bool = True,
     ) -> None:
         self._first, self._inference, self._fit = first, first.inference, first.fit
         self._rows, self._index = first.design.population, slice(None)
@@ -58,7 +60,7 @@ class Comparison:
             self._fit, influence = first.fit.for_some_clusters(), None
             self._rows, self._index = self._rows.resample(self._chosen)  # type: ignore[assignment]
         self._value, self._influence = value, influence
-        self._estimators = self._fitted(first), self._fitted(second)
+        self._estimators = self._fitted(first, False), self._fitted(second, quick)
         found = self._estimate()
         self.n_compared = sum(len(part[0]) for part in found)
         if found:
@@ -66,12 +68,11 @@ class Comparison:
             parts = [np.concatenate(arrays) for arrays in zip(*found)]
             self.ours, self.theirs, self._our_influence, self._their_influence, self._sizes = parts
 
-    def _fitted(self, analysis: Analysis) -> Estimator:
+    def _fitted(self, analysis: Analysis, quick: bool) -> Estimator:
         estimator, is_ours = analysis.unfitted, analysis is self._first
         if is_ours and self._chosen is None:
             return analysis.estimator
-        if isinstance(estimator, Augmented) and estimator.missingness.sequential and not is_ours:
-            # The weights alone make it consistent, at a fraction of the cost.
+        if quick and isinstance(estimator, Augmented) and estimator.missingness.sequential:
             estimator = replace(estimator, conditional=bool(estimator.deltas))
         if self._chosen is not None:
             estimator = estimator.take(np.asarray(self._index))

@@ -1,5 +1,7 @@
 """The check that needs no guess at what is wrong."""
 
+from functools import partial
+
 from .._errors import SemirepError
 from .check import Case, Check, Outcome
 from .comparison import Comparison
@@ -30,7 +32,10 @@ class AgreesWithData(Check):
             return Outcome.not_possible("No weights allow for visits missed before a return.")
         try:
             robust = analysis.amended(**least_trusting(case))
-            comparison = Comparison(analysis, robust, case.value, case.influence)
+            compare = partial(Comparison, analysis, robust, case.value, case.influence)
+            comparison = compare()
+            if case.has_dropout and comparison.n_compared and comparison.differs(_LEVEL):
+                comparison = compare(quick=False)
         except SemirepError as error:
             return Outcome.not_possible(f"There is no doubly robust estimate. {error}")
         if not comparison.n_compared:

@@ -66,11 +66,15 @@ def _run_away(fit: Fit) -> str | None:
 
 
 def _adrift(fit: Fit) -> str | None:
-    """A scale model can take a misfit of the mean for spread; see `drift`."""
+    """A scale model can take a misfit of the mean for spread; see `drift`.
+
+    Subjects count alike. Otherwise those who stay, chosen by their responses, would look adrift.
+    """
     rows = fit.rows
     if rows.scale_exog is None:
         return None
-    law, weights = fit.likelihood.marginal(rows, fit.eta, fit.aux), rows.row_weights
+    law = fit.likelihood.marginal(rows, fit.eta, fit.aux)
+    weights = rows.row_weights / rows.subjects.expand(rows.subjects.sizes)
     resid, weights = (rows.y - law.mean()) / np.sqrt(law.var()), weights / weights.sum()
     gap = weights @ resid
     error = np.linalg.norm(rows.by_unit(weights * (resid - gap)))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.genmod.families import Gamma, links
 
 import semirep_sm as srm
+from benchmarks.validation.derivatives import _mmrm
 from benchmarks.validation.faults import draw, listen
 from semirep_sm import functionals as fn
 
@@ -136,3 +137,9 @@ def test_a_joint_test_under_a_survey_gives_advice_that_can_be_followed():
     refusal = listen(res.wald_test_terms)[1][0]
     assert "fewer" in refusal
     assert "cov_type" not in refusal
+
+
+def test_a_right_mmrm_is_not_blamed_for_steep_drop_out():
+    """Almost nobody with a high response stays, so weights alone are biased and the MMRM is not."""
+    warned = [_mmrm(np.random.default_rng(seed))["mean at the last visit"][1] for seed in range(12)]
+    assert sum(warned) <= 1

@@ -42,7 +42,10 @@ def test_a_survey_equals_r(sample, case):
     for mean in (linear.summary_functional(fn.mean()), linear.summary_imputed(fn.mean())):
         assert_allclose([*mean.estimate, *mean.se], expected[["mean", "mean_se"]], rtol=1e-6)
         assert_allclose(mean.design_effect, expected["deff"], rtol=0.01)
-    assert linear.df_resid_inference == 15 - (case in ("remove", "adjust"))
+    used = options(case, sample)["data"]
+    used = used[used["inside"] == 1] if case == "subset" else used
+    units = used.groupby("stratum")["psu"].nunique()
+    assert linear.df_resid_inference == units.sum() - len(units)  # R's degf
 
 
 @pytest.mark.parametrize("case", ["fpc", "adjust"])

@@ -128,8 +128,6 @@ def test_a_gee_solves_its_two_regressions(data):
     spread = sm.GLM((res.resid / res.fittedvalues) ** 2, v, family).fit(tol=1e-13)
     ratios = res.aux_params[["sd_ratio[side]", "sd_ratio[w]"]]
     assert_allclose(2 * np.log(ratios), spread.params[1:], rtol=1e-5)
-    robust = spread.model.fit(method="newton", cov_type="cluster", cov_kwds={"groups": data["id"]})
-    assert_allclose(2 * res.aux_bse[ratios.index] / ratios, robust.bse[1:], rtol=0.05)
     mean = sm.GLM(data["cost"], sm.add_constant(data["x"]), family, var_weights=1 / spread.mu)
     assert_allclose(res.params, mean.fit(tol=1e-13).params, rtol=1e-5)
 

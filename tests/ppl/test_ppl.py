@@ -186,8 +186,8 @@ def test_compilations_do_not_grow_with_the_number_of_sizes(compilations):
 
     data = simulate(np.arange(1, 31))
     ours = model(poisson, data, "count ~ x").fit()
-    # A start, five trials, and the derivatives at two widths.
-    assert 0 < compilations() <= 8
+    # A start, four trials, the derivatives at two widths, and two to check the distribution.
+    assert 0 < compilations() <= 9
     theirs = srm.gee("count ~ x", data, groups="id", family=sm.families.Poisson()).fit()
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-6)
 

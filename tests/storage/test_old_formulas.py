@@ -20,6 +20,8 @@ def test_the_estimates_are_those_of_the_release(name, tmp_path):
     expected = json.loads((FIXTURES / "version1_formulas.json").read_text())[name]
     res, data = srm.load(FIXTURES / f"version1_formula_{name}.srm"), simulate()
     res.save(tmp_path / "again.srm")
+    if name == "effects":  # nobody is in both arms, so that release's covariance was arbitrary
+        expected["values"][expected["names"].index("cov(trt[0], trt[1])")] = float("nan")
     for other in (res, srm.load(tmp_path / "again.srm"), pickle.loads(pickle.dumps(res))):
         assert answers(other)["names"] == expected["names"]
         assert_allclose(answers(other)["values"], expected["values"], rtol=1e-6, atol=1e-9)

@@ -180,4 +180,7 @@ def test_version_1_files_open(name):
 def test_later_files_open(version, name):
     expected = json.loads((FIXTURES / f"version{version}.json").read_text())[name]
     found = version2.numbers(srm.load(FIXTURES / f"version{version}_{name}.srm"))
-    assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+    # That release mended a two-way covariance as a whole, which moved the two errors by 0.1%.
+    corrected = np.isin(np.arange(len(found)), [2, 3]) & (name == "two_way")
+    assert_allclose(found[~corrected], np.array(expected)[~corrected], rtol=1e-4, atol=1e-6)
+    assert_allclose(found, expected, rtol=2e-3, atol=1e-6)
