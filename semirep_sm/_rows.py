@@ -150,7 +150,7 @@ class Rows:
     position: Array  #: where each row stands in ``frame``
     exog: Array  #: ``(columns, rows)``
     y: Array  #: NaN where the response is missing
-    z: tuple[Array, ...] = ()  #: the argument of each smooth
+    z: tuple[Array, ...] = ()  #: the argument of each smooth; ``(2, rows)`` for a surface
     by: tuple[Array | None, ...] = ()  #: what multiplies each smooth
     # The rest are None where the model has no use for them.
     trials: Array | None = None
@@ -217,7 +217,8 @@ class Rows:
     def arguments(self) -> dict[int, Array]:
         """Each smooth's argument, in the rows where the smooth counts."""
         return {
-            j: z if by is None else z[by != 0] for j, (z, by) in enumerate(zip(self.z, self.by))
+            j: z if by is None else z[..., by != 0]
+            for j, (z, by) in enumerate(zip(self.z, self.by))
         }
 
     def where(self, keep: Array) -> tuple["Rows", Array]:
@@ -257,12 +258,20 @@ class Rows:
 
 @dataclass(frozen=True)
 class CurveForm:
-    """What the formula asks of one curve."""
+    """What the formula asks of one curve or surface."""
 
     term: int  #: its ``s()`` among the formula's; the curves of a factor's levels share one
     spline: bool = False  #: a penalised spline, whatever the fit's kernel
     k: int | None = None  #: the most knots of that spline
     cycle: tuple[float, float] | None = None  #: the two ends of a period, to which Z is reduced
+    surface: str | None = None  #: "te", "ti" or "s", for a smooth of two variables
+    margins: tuple["CurveForm", ...] = ()  #: the ``k`` and ``cycle`` of each of those
+
+    @property
+    def n_lines(self) -> int:
+        """The term's coefficients when it is as straight as can be, not counting its level."""
+        straight = sum(margin.cycle is None for margin in self.margins)
+        return {None: 1, "s": 2, "te": 2**straight - 1, "ti": straight // 2}[self.surface]
 
 
 @dataclass(frozen=True)
@@ -308,16 +317,20 @@ class Layout:
             [smooth.replace(" ", "") for smooth in self.smooths],
             str(name).replace(" ", ""),
         )
-        term = given if given.startswith("s(") else f"s({given})"
+        term = given if given.startswith(("s(", "te(", "ti(")) else f"s({given})"
         if term in keys:
             return [keys.index(term)]
         found = [j for j, key in enumerate(keys) if key.startswith((f"{term}:", f"{term}["))]
         if not found:
-            raise InputError(f"The model has no smooth {name!r}. {suggest(term, self.smooths)}")
+            raise InputError(f"The model has no smooth {name!r}. {self._hint(given, term)}")
         return found
+
+    def _hint(self, given: str, term: str) -> str:
+        surfaces = [s for s, form in zip(self.smooths, self.forms) if form.surface and given in s]
+        return f"Name the surface, {surfaces[0]!r}." if surfaces else suggest(term, self.smooths)
 
     @property
     def n_linear(self) -> int:
         """The number of coefficients when every smooth is a straight line."""
         levels = sum(not centred for centred in self.centred) - (self.intercept_curve is not None)
-        return len(self.columns) + len(self.smooths) + levels
+        return len(self.columns) + sum(form.n_lines for form in self.forms) + levels

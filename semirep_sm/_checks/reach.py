@@ -19,10 +19,11 @@ def beyond_data(fit: Fit, rows: Rows, population: Rows) -> str | None:
     layout, unfitted = fit.basis.layout, len(population) > len(fit.rows)
     for j, z in rows.arguments().items():
         as_observed, knots = rows.z[j] is population.z[j], fit.basis.knots[j]
-        far = (
-            _far(layout.smooths[j], z, knots, _FAR_FOR_CURVE) if unfitted and as_observed else None
-        )
-        if message := far or beyond_range(fit, {j: z}, _TOLERATED * as_observed):
+        is_curve, far = z.ndim == 1, None
+        if is_curve and unfitted and as_observed:
+            far = _far(layout.smooths[j], z, knots, _FAR_FOR_CURVE)
+        # Setting one variable of a surface leaves the other's tails without neighbours.
+        if message := far or beyond_range(fit, {j: z}, _TOLERATED * (as_observed or not is_curve)):
             return message
     for j, name in enumerate(layout.columns if unfitted else ()):
         as_observed = rows.exog[j] == population.exog[j]

@@ -114,7 +114,7 @@ class Design:
             frame,
             position=pick(np.arange(len(frame), dtype=np.int32)),
             exog=pick(self.terms.learnt_matrix()),
-            z=tuple(pick(smooth.z.values(frame)) for smooth in self.smooths),
+            z=tuple(pick(smooth.values(frame)) for smooth in self.smooths),
             by=tuple(pick(smooth.multiplier(frame)) for smooth in self.smooths),
             y=pick(self.response.y),
             trials=pick(self.response.trials),
@@ -220,7 +220,8 @@ class Design:
         parts: list[Any] = [self.terms, *self._offsets, self.re_terms, self.scale_terms]
         if any(part is not None and name in part.variables for part in parts):
             return None
-        uses = [smooth.z for smooth in self.smooths if name in smooth.variables]
+        parts = [z for smooth in self.smooths for z in (*smooth.arguments, smooth.by) if z]
+        uses = [z for z in parts if name in z.variables]
         phases = [z for z in uses if isinstance(z, Phase) and z.column == name]
         one_cycle = len(phases) == len(uses) and len({z.cycle for z in phases}) == 1
         return phases[0] if one_cycle else None
@@ -240,20 +241,20 @@ class Design:
         """Short names for the curves: a plain smooth goes by its variable."""
         return [smooth.key for smooth in self.smooths]
 
-    def _z_column(self, j: int) -> Column:
-        z = self.smooths[j].z
+    def _z_column(self, j: int, axis: int) -> Column:
+        z = self.smooths[j].arguments[axis]
         column = self.table.columns.get(z.column or "")
         return column if column and column.kind != "category" else Column(z.text, "number")
 
-    def read_z(self, j: int, values: Any) -> Array:
-        """Values that the user gives for a smooth's argument."""
-        z = self._z_column(j).read(pd.Series(list(values) if np.ndim(values) else [values]))
+    def read_z(self, j: int, values: Any, axis: int = 0) -> Array:
+        """Values that the user gives for a smooth's first argument, or its second."""
+        z = self._z_column(j, axis).read(pd.Series(list(values) if np.ndim(values) else [values]))
         if np.isnan(z).any() or not len(z):
             raise InputError("at must give at least one value, and no missing ones.")
         return z
 
-    def show_z(self, j: int, z: Array) -> Any:
-        return self._z_column(j).display(z)
+    def show_z(self, j: int, z: Array, axis: int = 0) -> Any:
+        return self._z_column(j, axis).display(z)
 
     def changed(self, values: Mapping[str, Any], spread: bool = True, exog: Any = None) -> Rows:
         """The population with some columns replaced, and whatever depends on them recomputed.
@@ -280,7 +281,10 @@ class Design:
             rows,
             frame=frame,
             exog=matrix(self.terms, rows.exog) if exog is None else exog,
-            z=tuple(pick(s.z.values(frame)) if touched(s.z) else z for s, z, _ in smooths),
+            z=tuple(
+                pick(s.values(frame)) if any(map(touched, s.arguments)) else z
+                for s, z, _ in smooths
+            ),
             by=tuple(pick(s.multiplier(frame)) if touched(s) else by for s, _, by in smooths),
             offset=pick(self._offset(frame)) if moves_offset else rows.offset,
             re_exog=matrix(self.re_terms, rows.re_exog),
@@ -304,7 +308,7 @@ class Design:
             frame,
             position=np.arange(len(frame)),
             exog=self.terms.matrix(frame),
-            z=tuple(smooth.z.values(frame) for smooth in self.smooths),
+            z=tuple(smooth.values(frame) for smooth in self.smooths),
             by=tuple(smooth.multiplier(frame) for smooth in self.smooths),
             offset=self._offset(frame),
             re_exog=self.re_terms.matrix(frame) if self.re_terms else None,

@@ -52,7 +52,7 @@ def check_settable(rows: Rows, names: Iterable[str]) -> None:
 
 def _changes(rows: Rows, values: Array) -> Array:
     """Each value less its cluster's first; zero where that is only rounding."""
-    change = values - rows.clusters.expand(values[rows.clusters.starts])
+    change = values - rows.clusters.expand(values[..., rows.clusters.starts])
     return change * (np.abs(change).max() > 1e-12 * np.abs(values).max())
 
 

@@ -119,7 +119,7 @@ def _factors(design: Design, scope: Scope, variable: str) -> Iterator[tuple[str,
             yield name.factor, name.factor[1:-1] if name.factor[0] == "{" else name.factor, None
     parts: list[tuple[str, Any]] = [(text, None) for text in formula.offsets]
     for smooth in design.smooths:
-        parts.append((smooth.z.text, smooth.z.period if isinstance(smooth.z, Phase) else None))
+        parts += [(z.text, z.period if isinstance(z, Phase) else None) for z in smooth.arguments]
         parts += [(smooth.term.by, None)] if smooth.term.by else []
     for text, period in parts:
         if any(name.text == variable for name in scope.variables(text)):

@@ -1,4 +1,4 @@
-"""The coordinates of a fit: standardised columns, and a grid for each curve."""
+"""The coordinates of a fit: standardised columns, and a grid or surface for each smooth."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,22 +14,28 @@ from .._numeric import MANY_COLUMNS, Array, Sparse
 from .._rows import CurveForm, Layout, Rows
 from .._smoothing import grid
 from .._smoothing.grid import Grid
+from .._smoothing.space import Space
 from .conditioning import orthogonaliser
 from .curves import Curves, Units
 from .factored import FactoredColumns, FactoredModelMatrix
 from .matrix import ModelMatrix
+from .surfaces import build_surface, surface_knots
 
 
-def _grid(
-    rows: Rows, units: Units, knots: Array, to_knots: Sparse, form: CurveForm, filled: bool
-) -> Grid:
-    sizes = np.diff(units.members.indptr)
-    shares = to_knots @ (sizes * rows.cluster_weights[units.cluster])
+def _space(
+    rows: Rows, units: Units, knots: Any, form: CurveForm, filled: bool
+) -> tuple[Space, Sparse]:
+    """One term's grid or surface, and the matrix from its coefficients to its units."""
+    weights = np.diff(units.members.indptr) * rows.cluster_weights[units.cluster]
+    if form.surface:
+        return build_surface(form, knots, units.z, weights)
+    matrix = grid.interpolation(knots, units.z)
     y, starts = rows.y.take(units.members.indices), units.members.indptr[:-1]
     kinds = [np.logical_or.reduceat(y != end, starts) for end in (y.min(), y.max())]
-    varied = np.stack([to_knots @ kind.astype(float) for kind in kinds])
+    to_knots = matrix.T
+    shares, varied = to_knots @ weights, np.stack([to_knots @ kind.astype(float) for kind in kinds])
     cyclic = form.cycle is not None
-    return Grid(knots, shares / shares.sum(), varied, len(sizes), cyclic, form.k, filled)
+    return Grid(knots, shares / shares.sum(), varied, len(weights), cyclic, form.k, filled), matrix
 
 
 def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Units]:
@@ -39,8 +45,11 @@ def _units(rows: Rows, by_shift: dict[int, float], exhaustive: bool) -> list[Uni
     ]
 
 
-def _knots(layout: Layout, j: int, z: Array, size: int | None) -> Array:
-    distinct, name, form = np.unique(z), layout.smooths[j], layout.forms[j]
+def _knots(layout: Layout, j: int, z: Array, size: int | None) -> Any:
+    name, form = layout.smooths[j], layout.forms[j]
+    if form.surface:
+        return surface_knots(name, form, z)
+    distinct = np.unique(z)
     one_of_several = sum(other.term == form.term for other in layout.forms) > 1
     if len(distinct) == 2 and one_of_several and form.cycle is None:
         # A rare level should not cost the others their curves. Its own is a straight line.
@@ -62,7 +71,7 @@ class Basis:
     layout: Layout
     shift: Array
     scale: Array
-    grids: tuple[Grid, ...]
+    grids: tuple[Space, ...]
     #: Beside ``s(z)``, the x of ``s(z, by=x)`` is centred while fitting. Otherwise the two curves
     #: are nearly collinear, and each takes on the other's smoothing bias.
     by_shift: dict[int, float]
@@ -76,11 +85,12 @@ class Basis:
         layout: Layout,
         sizes: Mapping[int, int | None],
         filled: Sequence[int] = (),
-        knots: Sequence[Array] = (),
+        knots: Sequence[Any] = (),
     ) -> tuple["Basis", ModelMatrix]:
         """The basis that suits these rows, and their model matrix in it.
 
-        Each curve has its ``knots``, or else about its number in ``sizes``, or else the usual.
+        Each smooth has its ``knots``, unless they are None; or else about its number in ``sizes``;
+        or else the usual.
         """
         shift = np.zeros(len(rows.exog))
         if layout.intercept is not None:
@@ -98,17 +108,20 @@ class Basis:
             if by is not None and j in layout.partners
         }
         units = _units(rows, by_shift, exhaustive=True)
-        if not knots:
-            own = [_knots(layout, j, u.z, sizes.get(j)) for j, u in enumerate(units)]
-            for j, partner in layout.partners.items():
-                if (sizes.get(j) or 0) > len(own[partner]):
-                    own[partner] = _knots(layout, partner, units[partner].z, sizes[j])
-            knots = [own[layout.partners.get(j, j)] for j in range(len(own))]
-        curves = Curves(rows.clusters, units, knots)
-        grids = tuple(
-            _grid(rows, units[j], knots[j], curves.pieces[j].T, form, j in filled)
+        given = {j: k for j, k in enumerate(knots) if k is not None}
+        own = [
+            given[j] if j in given else _knots(layout, j, u.z, sizes.get(j))
+            for j, u in enumerate(units)
+        ]
+        for j, partner in layout.partners.items():
+            if j not in given and (sizes.get(j) or 0) > len(own[partner]):
+                own[partner] = _knots(layout, partner, units[partner].z, sizes[j])
+        spaces = [
+            _space(rows, units[j], given.get(j, own[layout.partners.get(j, j)]), form, j in filled)
             for j, form in enumerate(layout.forms)
-        )
+        ]
+        grids = tuple(space for space, _ in spaces)
+        curves = Curves(rows.clusters, units, [matrix for _, matrix in spaces])
         basis = cls(layout, shift, scale, grids, by_shift, orthogonaliser(rows.exog, shift, scale))
         return basis, basis.matrix(rows, curves)
 
@@ -123,24 +136,28 @@ class Basis:
         )
 
     @property
-    def knots(self) -> tuple[Array, ...]:
-        return tuple(g.knots for g in self.grids)
+    def knots(self) -> tuple[Any, ...]:
+        """A curve's are an array; see `Space.saved`."""
+        return tuple(g.saved for g in self.grids)
 
     @cached_property
     def blocks(self) -> list[slice]:
         """Where each curve stands among the coefficients."""
-        ends = len(self.kept) + np.cumsum([0] + [len(k) for k in self.knots])
+        ends = len(self.kept) + np.cumsum([0] + [g.size for g in self.grids])
         return [slice(a, b) for a, b in pairwise(ends)]
 
     @property
     def size(self) -> int:
-        return len(self.kept) + sum(map(len, self.knots))
+        return len(self.kept) + sum(g.size for g in self.grids)
 
     def matrix(
         self, rows: Rows, curves: Curves | None = None, like: ModelMatrix | None = None
     ) -> ModelMatrix:
         """``like`` is that of the same rows at another point of the same ``at`` grid."""
-        curves = curves or Curves(rows.clusters, _units(rows, self.by_shift, False), self.knots)
+        if curves is None:
+            units = _units(rows, self.by_shift, False)
+            pieces = [g.interpolation(u.z) for g, u in zip(self.grids, units)]
+            curves = Curves(rows.clusters, units, pieces)
         if isinstance(rows.exog, FactoredColumns):
             return self._factored(rows, rows.exog, curves, like)
         exog = rows.exog[self.kept]
@@ -199,15 +216,14 @@ class Basis:
             ].shares
         return matrix @ self._uncentre()
 
+    def to_term(self, j: int) -> Array:
+        """The matrix from all the coefficients to those of smooth ``j``, as it is reported."""
+        matrix = self._uncentre()[self.blocks[j]]
+        return matrix - (j == self.layout.intercept_curve) * (self.grids[j].shares @ matrix)
+
     def to_curve(self, j: int, z: Array) -> Array:
-        """The matrix from the coefficients to curve ``j`` at ``z``, as it is reported."""
-        matrix = np.zeros((len(z), self.size))
-        matrix[:, self.blocks[j]] = grid.interpolation(
-            self.knots[j], self.grids[j].wrap(z)
-        ).toarray()
-        if j == self.layout.intercept_curve:
-            matrix[:, self.blocks[j]] -= self.grids[j].shares
-        return matrix @ self._uncentre()
+        """The same to its values at ``z``."""
+        return self.grids[j].interpolation(z) @ self.to_term(j)
 
     def curves(self, coef: Array) -> list[Array]:
         """Each curve at its knots, as it is reported."""

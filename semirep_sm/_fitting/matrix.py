@@ -83,10 +83,8 @@ class ModelMatrix:
             coefs = np.vstack([coefs, np.zeros(coefs.shape[1])])
         if not curves.size:
             return self._columns_within(coefs, slot)
-        knots = curves.interpolation.indices.reshape(-1, 2)
-        values = coefs.take((slot[curves.cluster] * coefs.shape[1] + p)[:, None] + knots)
-        values *= curves.interpolation.data.reshape(-1, 2)
-        return self._columns_within(coefs, slot) + curves.to_rows @ (values[:, 0] + values[:, 1])
+        values = curves.by_unit(coefs, slot[curves.cluster] * coefs.shape[1] + p)
+        return self._columns_within(coefs, slot) + curves.to_rows @ values
 
     # The part that X plays in each of those.
 

@@ -1,9 +1,11 @@
 """Whether each curve's grid is fine enough for its bandwidth."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
+from .._smoothing.grid import Grid
 from .fit import Fit
 from .problem import Problem
 
@@ -19,7 +21,7 @@ def _coarse(problem: Problem, bandwidths: Sequence[float], spacings: float) -> l
     """The curves with a bandwidth below so many spacings, and values of Z between their knots."""
     rows, found = problem.rows, []
     for j, (grid, z, by) in enumerate(zip(problem.basis.grids, rows.z, rows.by)):
-        if grid.k is None and bandwidths[j] < spacings * grid.spacing:
+        if isinstance(grid, Grid) and grid.k is None and bandwidths[j] < spacings * grid.spacing:
             found += [j] * (not np.isin(z if by is None else z[by != 0], grid.knots).all())
     return found
 
@@ -37,10 +39,10 @@ def grown_sizes(
         return {}
     basis = problem.basis
     coarse = [j for j in _coarse(problem, bandwidths, _GROW_BELOW) if j in free]
-    room = (_MOST_IN_ALL - sum(map(len, basis.knots))) // max(len(coarse), 1)
+    room = (_MOST_IN_ALL - sum(grid.size for grid in basis.grids)) // max(len(coarse), 1)
     sizes = {}
     for j in coarse:
-        grid, size = basis.grids[j], len(basis.knots[j])
+        grid, size = cast(Grid, basis.grids[j]), basis.grids[j].size
         wanted = size * np.clip(2 * grid.spacing / bandwidths[j], 2, 4)
         if (allowed := int(min(wanted, _MOST_KNOTS, size + room))) > 1.25 * size:
             sizes[j] = allowed

@@ -33,15 +33,15 @@ class StraightLine:
         self.names = [layout.columns[j] for j in basis.kept]
         coefs = list(np.eye(len(basis.kept), basis.size))
         for j, (grid, block) in enumerate(zip(basis.grids, basis.blocks)):
-            shapes = {layout.smooths[j]: grid.line}
+            shapes = [(layout.smooths[j], line) for line in grid.lines]
             if not layout.centred[j]:
                 name = (
                     "Intercept"
                     if j == layout.intercept_curve
                     else f"the level of {layout.smooths[j]}"
                 )
-                shapes[name] = np.ones(len(grid.knots))
-            for name, shape in shapes.items():
+                shapes.append((name, np.ones(grid.size)))
+            for name, shape in shapes:
                 self.names.append(name)
                 coefs.append(np.zeros(basis.size))
                 coefs[-1][block] = shape
@@ -57,6 +57,7 @@ class StraightLine:
         self._sparse = mostly_zero(self.columns)
         self.gram = self._gram(np.ones(1))
         self._smooths = layout.smooths
+        self._surfaces = {name for name, f in zip(layout.smooths, layout.forms) if f.surface}
 
     def _weights(self, values: Array) -> Array:
         return values if self.rows.weights is None else values * self.rows.row_weights
@@ -69,7 +70,8 @@ class StraightLine:
 
     def _involved(self, direction: Array) -> list[str]:
         size = np.abs(direction)
-        return [name for name, part in zip(self.names, size) if part > 0.02 * size.max()]
+        involved = (name for name, part in zip(self.names, size) if part > 0.02 * size.max())
+        return list(dict.fromkeys(involved))
 
     def check_identified(self) -> None:
         size = np.sqrt(np.diag(self.gram))
@@ -92,6 +94,11 @@ class StraightLine:
                 " A smooth includes the straight line; for an interaction write s(z, by=x)."
                 * any(n in self._smooths for n in names)
             )
+            if self._surfaces.intersection(names):
+                hint = (
+                    " te(a, b) and s(a, b) include a and b, and te and ti their product. To keep "
+                    "them apart write s(a) + s(b) + ti(a, b)."
+                )
             hint += " If they are powers of a variable far from zero, centre it." * any(
                 "**" in name for name in names
             )

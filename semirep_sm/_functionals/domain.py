@@ -5,18 +5,24 @@ import numpy as np
 from .._errors import InputError, warn
 from .._fitting.fit import Fit
 from .._numeric import Array
+from .._smoothing.grid import Grid
 
 
 def beyond_range(fit: Fit, arguments: dict[int, Array], tolerated: float = 0.0) -> str | None:
-    """What to say if more than a share of the rows lie beyond a curve's data."""
+    """What to say if more than a share of the rows lie beyond a smooth's data."""
     for j, z in arguments.items():
-        name, knots = fit.basis.layout.smooths[j], fit.basis.knots[j]
-        z = fit.basis.grids[j].wrap(z)
-        if np.count_nonzero((z < knots[0]) | (z > knots[-1])) > tolerated * len(z):
+        name, space = fit.basis.layout.smooths[j], fit.basis.grids[j]
+        if (count := np.count_nonzero(space.is_far(z))) <= tolerated * z.shape[-1]:
+            continue
+        if isinstance(space, Grid):
             return (
-                f"{name} is evaluated outside the range it was fitted on, {knots[0]:.6g} to "
-                f"{knots[-1]:.6g}. There it continues as a straight line."
+                f"{name} is evaluated outside the range it was fitted on, {space.knots[0]:.6g} to "
+                f"{space.knots[-1]:.6g}. There it continues as a straight line."
             )
+        return (
+            f"{name} is evaluated far from the data it was fitted on, in {count} of {z.shape[-1]} "
+            "rows. There it rests on smoothness alone. Keep to where plot_smooth() is not blank."
+        )
     return None
 
 

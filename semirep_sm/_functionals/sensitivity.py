@@ -8,7 +8,6 @@ from .._fitting.fit import Fit
 from .._fitting.leverage import LeverageCorrection
 from .._fitting.matrix import ModelMatrix
 from .._numeric import Array
-from .._smoothing.grid import interpolation
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +48,8 @@ class Sensitivity:
         for j, slope in self.params.items():
             coef += np.outer(slope @ weights, basis.to_params[j])
         for j, slope in self.smooths.items():
-            knots = basis.knots[j]
-            binned = interpolation(knots, matrix.rows.z[j]).T @ (slope * weights).T
-            coef += binned.T @ basis.to_curve(j, knots)
+            binned = basis.grids[j].interpolation(matrix.rows.z[j]).T @ (slope * weights).T
+            coef += binned.T @ basis.to_term(j)
         return gradient
 
     def shift(
@@ -72,11 +70,7 @@ class Sensitivity:
         for j, slope in self.params.items():
             shift += slope * clusters.expand(by_cluster(basis.to_params[j]))
         for j, slope in self.smooths.items():
-            knots = basis.knots[j]
-            curves, rows = (
-                by_cluster(basis.to_curve(j, knots)),
-                interpolation(knots, matrix.rows.z[j]),
-            )
-            values = curves[np.repeat(clusters.codes, 2), rows.indices] * rows.data
-            shift += slope * (values[::2] + values[1::2])
+            at_rows = basis.grids[j].interpolation(matrix.rows.z[j]).tocoo()
+            moved = by_cluster(basis.to_term(j))[clusters.codes[at_rows.row], at_rows.col]
+            shift += slope * np.bincount(at_rows.row, moved * at_rows.data)
         return shift

@@ -79,7 +79,7 @@ def _time_like(design: Design, rows: Rows) -> tuple[str, Array, Callable[[Array]
         return timeline.name, rows.time, timeline.show if len(timeline.labels) else np.asarray
     parts: list[Any] = [
         design.scale_terms,
-        *(smooth.z for smooth in design.smooths),
+        *(z for smooth in design.smooths for z in smooth.arguments),
         design.re_terms,
     ]
     names = [name for part in parts if part is not None for name in part.variables]

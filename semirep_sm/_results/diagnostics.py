@@ -45,7 +45,7 @@ def deviance(fit: Fit) -> Array:
 def cooks_distance(inference: Inference) -> Array:
     """How far leaving out each cluster moves the straight-line part of the fit, per coefficient."""
     fit, basis = inference.fit, inference.fit.basis
-    slopes = [(g.shares * g.line) @ basis.to_curve(j, g.knots) for j, g in enumerate(basis.grids)]
+    slopes = [(g.shares * g.lines) @ basis.to_term(j) for j, g in enumerate(basis.grids)]
     gradient = np.vstack([basis.to_params, *slopes])
     influence = inference.influence(np.pad(gradient, [(0, 0), (0, len(fit.aux))]))
     return np.sum(inverse(influence @ influence.T) @ influence * influence, axis=0) / len(gradient)

@@ -13,6 +13,7 @@ from .._inference.inference import Inference
 from .._plotting import add_legend, get_panels, literal, on_axis, scatter, thinned, tidy_dates
 from .._smoothing.grid import interpolation
 from . import diagnostics
+from .contours import draw_surface
 
 
 def plot_smooth(
@@ -28,10 +29,16 @@ def plot_smooth(
     fit, bands = inference.fit, Bands(inference)
     terms: dict[Any, list[int]] = {}
     for j in design.layout.matching_smooths(name):
-        terms.setdefault(design.smooths[j].term, []).append(j)
+        # The curves of a factor's levels share a panel, which surfaces cannot.
+        terms.setdefault(j if design.smooths[j].is_surface else design.smooths[j].term, []).append(
+            j
+        )
     working = diagnostics.working(fit) if residuals else None
     panels, family = get_panels(ax, len(terms)), fit.likelihood.family
     for panel, members in zip(panels, terms.values()):
+        if design.smooths[members[0]].is_surface:
+            draw_surface(panel, design, bands, members[0], alpha, simultaneous, rug, working)
+            continue
         for j in members:
             smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
             frame, x = bands.curve(j, knots, alpha, simultaneous), on_axis(design.show_z(j, knots))

@@ -23,6 +23,7 @@ from .prediction import Prediction, read_newdata
 from .state import FitState
 from .summarising import Summarising
 from .tables import Report, build_report
+from .terms import smooth_table
 
 
 class SemiparametricResults(Summarising, Coefficients):
@@ -66,7 +67,10 @@ class SemiparametricResults(Summarising, Coefficients):
 
     @property
     def bandwidth(self) -> pd.Series:
-        """Each kernel's standard deviation in the units of its variable; days for a date."""
+        """Each kernel's standard deviation in the units of its variable; days for a date.
+
+        For ``te`` and ``ti`` it is in standard deviations: the geometric mean over both variables.
+        """
         return self._by_smooth(self._fit.bandwidths)
 
     @property
@@ -213,17 +217,20 @@ class SemiparametricResults(Summarising, Coefficients):
 
     @checked_call
     def smooth(self, name: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """One curve with its standard error, and its pointwise and simultaneous bands.
+        """One curve or surface with its standard error, and its pointwise and simultaneous bands.
 
         The bands allow for smoothing bias, so they are wider than ``se`` alone implies.
 
         Parameters
         ----------
         name : str, optional
-            The variable, such as ``"age"``, or the term, such as ``"s(age):sex[F]"``.
+            The variable, such as ``"age"``, or the term, such as ``"s(age):sex[F]"`` or
+            ``"te(age, year)"``.
             It may be left out if there is one curve.
-        at : array_like, optional
-            Values of the smooth's argument; by default its grid.
+        at : array_like, dict or DataFrame, optional
+            Values of a curve's argument; by default its grid. For a surface, a frame of points,
+            or a dict of values for each variable, which are crossed; by default a lattice over
+            the data.
         alpha : float
 
         Returns
@@ -232,19 +239,14 @@ class SemiparametricResults(Summarising, Coefficients):
             ``estimate``, ``se``, ``lower``, ``upper``, ``lower_simultaneous`` and
             ``upper_simultaneous``, indexed by the values.
         """
-        design, fit = self._design, self._fit
-        j = design.layout.find_smooth(name)
-        z = fit.basis.knots[j] if at is None else design.read_z(j, listed(at, "at"))
-        check_range(fit, {j: z})
-        frame = Bands(self._inference).curve(j, z, check_fraction("alpha", alpha))
-        return frame.set_axis(
-            pd.Index(design.show_z(j, z), name=design.smooths[j].z.text.strip("`"))
-        )
+        j, alpha = self._design.layout.find_smooth(name), check_fraction("alpha", alpha)
+        return smooth_table(self._design, self._inference, j, at, alpha)
 
     def smooth_tests(self) -> pd.DataFrame:
         """Each curve's bandwidth, `edf`, and p-values for no effect and for a straight line.
 
-        A cyclic curve cannot be a straight line, so its second p-value is NaN.
+        A cyclic curve cannot be a straight line, so its second p-value is NaN. For ``s(a, b)``
+        "straight" means a plane, and for ``te`` and ``ti`` it allows the product ab too.
         """
         pvalues = np.reshape(
             [smooth_pvalues(self._inference, j) for j in range(len(self._fit.bandwidths))], (-1, 2)
@@ -337,13 +339,17 @@ class SemiparametricResults(Summarising, Coefficients):
     ) -> Any:
         """Plot curves with their pointwise bands, one panel for each term.
 
+        A surface gets a contour plot, which is blank far from the data. It is hatched where its
+        band includes zero, the surface's mean; ``rug`` marks the data, and ``partial_residuals``
+        colours them.
+
         Parameters
         ----------
         name : str, optional
             A variable or term; by default all.
         alpha : float
         simultaneous : bool
-            Add the simultaneous band, dashed.
+            Add the simultaneous band, dashed; for a surface, hatch by that band.
         rug, partial_residuals : bool
         ax : Axes or list of Axes, optional
 

@@ -1,1 +1,1 @@
-"""Grids, and one class for each smoother. Nothing here knows of likelihoods."""
+"""Grids and surfaces, and one class for each smoother. Nothing here knows of likelihoods."""

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._numeric import Array, Sparse, row_blocks, shortest, sparse_rows
 from .roughness import spline_columns
+from .space import Space, robust_spread
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(Space):
     """One curve's knots, and what the data look like around them.
 
     A cyclic grid spans one period, so its first and last knots are the same point.
@@ -28,6 +29,25 @@ class Grid:
     filled: bool = False  #: whether a kernel's windows are widened where the data are sparse
     #: What a smoother works out once, and reuses at every iteration.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    dimension: ClassVar[int] = 1
+
+    @property
+    def points(self) -> Array:
+        return self.knots
+
+    @property
+    def saved(self) -> Array:
+        return self.knots
+
+    def interpolation(self, z: Array) -> Sparse:
+        return interpolation(self.knots, self.wrap(z))
+
+    def is_far(self, z: Array) -> Array:
+        z = self.wrap(z)
+        return (z < self.knots[0]) | (z > self.knots[-1])
+
+    def carried(self, saved: Array, values: Array) -> Array:
+        return np.interp(self.knots, saved, values)
 
     @cached_property
     def offsets(self) -> Array:
@@ -80,13 +100,9 @@ class Grid:
 
     @cached_property
     def spread(self) -> float:
-        """Like a standard deviation, but deaf to outliers and to a heap of ties."""
         if self.cyclic:
             return (self.knots[-1] - self.knots[0]) / np.sqrt(12)
-        offsets, even = self.knots - self.knots[0], np.full(len(self.knots), 1 / len(self.knots))
-        shares = 0.75 * self.shares + 0.25 * even
-        low, high = np.interp([0.05, 0.95], np.cumsum(shares) - shares / 2, offsets)
-        return (high - low) / 3.1
+        return robust_spread(self.knots - self.knots[0], self.shares)
 
     @cached_property
     def line(self) -> Array:
@@ -95,6 +111,10 @@ class Grid:
             wave = np.sin(1 + 2 * np.pi * (self.knots - self.knots[0]) / np.ptp(self.knots))
             return wave - self.shares @ wave
         return (self.knots - self.centre) / self.spread
+
+    @property
+    def lines(self) -> Array:
+        return self.line[None]
 
     @cached_property
     def unpenalised(self) -> Array:
@@ -121,11 +141,6 @@ class Grid:
         if not self.cyclic:
             return z
         return self.knots[0] + (z - self.knots[0]) % (self.knots[-1] - self.knots[0])
-
-    @property
-    def rule_of_thumb(self) -> float:
-        """A bandwidth of the right order that does not look at the response."""
-        return self.spread * self.n_units**-0.2
 
 
 def _interpolate_rows(at: Array | float, x: Array, y: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from .._numeric import Array
 from .grid import Grid
 from .smoother import Smoother
+from .space import Space
 
 #: Each kernel is ``(1 − u²)^power`` on [−1, 1], rescaled to variance 1.
 KERNELS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
@@ -23,7 +24,8 @@ class LocalLinear(Smoother):
 
     kernel: str
 
-    def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
+    def matrix(self, grid: Space, mass: Array, bandwidth: float) -> Array:
+        assert isinstance(grid, Grid)  # a surface is always a spline
         # The iterations of a fit change the mass, but not the windows.
         key, windows = grid.cache.get("windows", (None, None))
         if key != (self.kernel, bandwidth):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numeric import Array, inverse
-from .grid import Grid
+from .space import Space
 from .smoother import Smoother
 
 
-def penalty(grid: Grid, mass: Array, bandwidth: Array | float) -> Array:
+def penalty(grid: Space, mass: Array, bandwidth: Array | float) -> Array:
     """``λ = (h/spread)⁴ ΣD/3``, the weight of the roughness in ``Z/spread``.
 
     Silverman's equivalent kernel then has a bandwidth of about h where the data are of typical
@@ -22,7 +22,7 @@ def penalty(grid: Grid, mass: Array, bandwidth: Array | float) -> Array:
 class PenalisedSpline(Smoother):
     """``S = (D + λP)⁻¹``, with ``θᵀPθ`` the roughness. The equation is then ``λPθ = Bᵀs``."""
 
-    def matrix(self, grid: Grid, mass: Array, bandwidth: float) -> Array:
+    def matrix(self, grid: Space, mass: Array, bandwidth: float) -> Array:
         weight = penalty(grid, mass, bandwidth)
         return ridge_smoother(grid.unpenalised, grid.penalised, mass, weight)
 

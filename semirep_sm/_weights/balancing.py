@@ -57,10 +57,16 @@ def nearness(targets: list[Target], usable: Array, rows: Rows) -> tuple[Array, l
 
 
 def covariates(rows: Rows, near: Array) -> Array:
-    """The formula's columns that vary, with a broken line for each curve: ``(columns, rows)``."""
+    """The formula's columns that vary, with a broken line for each curve: ``(columns, rows)``.
+
+    A surface has one for each of its variables, and their product.
+    """
     count = np.count_nonzero(rows.groups.sum(near))
     levels, columns = np.linspace(0, 1, 2 + int(count ** (1 / 3) / 1.5)), [*rows.exog]
-    for z, by in zip(rows.z, rows.by):
+    surfaces = [(z - z.mean(1, keepdims=True), by) for z, by in zip(rows.z, rows.by) if z.ndim > 1]
+    columns += [a * b * (1 if by is None else by) for (a, b), by in surfaces]
+    variables = [(x, by) for z, by in zip(rows.z, rows.by) for x in np.atleast_2d(z)]
+    for z, by in variables:
         inside = z[near if by is None else near & (by != 0)]
         knots = np.unique(np.quantile(inside, levels, method="nearest")) if len(inside) else inside
         hats = interpolation(knots, z).T.toarray() if len(knots) > 1 else [np.ones(len(z)), z]

@@ -33,7 +33,9 @@ def check_overlap(
     def argument(smooth: Smooth) -> Array:
         return sort(Expression.values(smooth.z, frame))  # not reduced to a cycle
 
-    single = [smooth for smooth in smooths if len(set(smooth.z.variables)) == 1]
+    # A surface is a spline, whose penalty decides what it leaves to other terms.
+    curves = [smooth for smooth in smooths if not smooth.is_surface]
+    single = [smooth for smooth in curves if len(set(smooth.z.variables)) == 1]
     for one, other in itertools.combinations(single, 2):
         if _place(one) == _place(other) and any(
             _is_curve_in(a.z, argument(a), b.z.text, argument(b))

@@ -1,14 +1,14 @@
-"""The arguments of an ``s()`` term."""
+"""The arguments of an ``s()``, ``te()`` or ``ti()`` term."""
 
 import ast
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ... import _limits
 from ..._errors import InputError
 
-ONE_VARIABLE = "Smooths are of one variable: write s(a) + s(b), or s(a, by=b) for an interaction."
+SMOOTH_FUNCTIONS = ("s", "te", "ti")
 #: mgcv's bases that all come to the cubic smoothing spline here, and whether each is cyclic.
 _BASES = {"cr": False, "tp": False, "ps": False, "bs": False, "cc": True, "cp": True}
 
@@ -32,8 +32,35 @@ class SmoothTerm:
         option = "bs='cc'" if self.period is None else f"period={self.period:g}"
         return f"s({self.z.strip('`')}, {option})"
 
+    @property
+    def margins(self) -> tuple["SmoothTerm", ...]:
+        """The term of each variable."""
+        return (self,)
 
-def read_smooth(term: str, parts: list[str]) -> SmoothTerm:
+    @property
+    def argument(self) -> tuple[object, ...]:
+        """What two terms must share for one to be the other's variation with ``by=``."""
+        return self.label, *((margin.cyclic, margin.period) for margin in self.margins)
+
+
+@dataclass(frozen=True)
+class SurfaceTerm(SmoothTerm):
+    """Its ``z`` lists both variables."""
+
+    function: str = "te"
+    pair: tuple[SmoothTerm, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return f"{self.function}({', '.join(margin.z.strip('`') for margin in self.pair)})"
+
+    @property
+    def margins(self) -> tuple[SmoothTerm, ...]:
+        return self.pair
+
+
+def read_smooth(function: str, term: str, parts: list[str]) -> SmoothTerm:
+    """``term`` is the call of ``function`` as written, and ``parts`` are its arguments."""
     plain: list[str] = []
     options: dict[str, str] = {}
     for part in parts:
@@ -44,21 +71,58 @@ def read_smooth(term: str, parts: list[str]) -> SmoothTerm:
             raise InputError(f"{term} gives {option[1]}= twice.")
         else:
             options[option[1]] = option[2]
-    basis = options.get("bs", "").strip("'\"")
-    if basis == "re":
+    if options.get("bs", "").strip("'\"") == "re":
         raise InputError(f"{term} is mgcv's random effect. Use srm.glmm with groups= instead.")
-    if len(plain) != 1 or not plain[0]:
-        raise InputError(f"{term}: {ONE_VARIABLE}")
+    if len(plain) not in (1, 2) or not all(plain) or len(set(plain)) < len(plain):
+        raise InputError(
+            f"{term}: a smooth is of one variable, as in s(a), or of two different ones, as in "
+            "te(a, b). A third can multiply it, as in te(a, b, by=c)."
+        )
     if unknown := [name for name in options if name not in ("by", "bs", "k", "period")]:
         raise InputError(
-            f"{term}: s() takes no {unknown[0]}=, only by=, bs=, k= and period=. To fix the "
-            "smoothness use fit(bandwidth=...), and for an unpenalised spline bs(z, df=...)."
+            f"{term}: {function}() takes no {unknown[0]}=, only by=, bs=, k= and period=. To fix "
+            "the smoothness use fit(bandwidth=...), and for an unpenalised spline bs(z, df=...)."
         )
+    if len(plain) == 2:
+        return _read_surface(function, term, plain, options)
+    # In mgcv, te() and ti() of one variable are its spline.
+    return _read_curve(term, plain[0], options if function == "s" else {"bs": "cr"} | options)
+
+
+def _read_surface(
+    function: str, term: str, variables: list[str], options: dict[str, str]
+) -> SurfaceTerm:
+    by, each = options.pop("by", None), [dict[str, str](), dict[str, str]()]
+    for name, text in options.items():
+        listed = re.fullmatch(r"(?:c?\(|\[)(.*,.*)[)\]]", text)
+        values = [value.strip() for value in listed[1].split(",")] if listed else [text] * 2
+        if len(values) != 2 or (listed and function == "s"):
+            count = "one value; te() takes one for each" if function == "s" else "one value or two"
+            raise InputError(f"{term}: {name}= must give {count}.")
+        for own, value in zip(each, values):
+            own |= {} if value in ("None", "NA") else {name: value}
+    pair = [_read_curve(term, z, own) for z, own in zip(variables, each)]
+    if function == "s":
+        if pair[0].cyclic:
+            raise InputError(f"{term} cannot be cyclic. Write te(a, b, period=(365, None)).")
+        # As in mgcv, its k counts the shapes of the whole surface.
+        pair = [replace(m, k=m.k and max(math.ceil(math.sqrt(m.k)), 3)) for m in pair]
+    for margin in pair:
+        if margin.k and not 3 + 2 * margin.cyclic <= margin.k <= _limits.MARGIN_KNOTS:
+            raise InputError(
+                f"{term}: each variable of a surface takes 3 to {_limits.MARGIN_KNOTS} knots, and "
+                "a cyclic one at least 5. Change k=."
+            )
+    return SurfaceTerm(", ".join(variables), by, True, function=function, pair=tuple(pair))
+
+
+def _read_curve(term: str, z: str, options: dict[str, str]) -> SmoothTerm:
+    basis = options.get("bs", "").strip("'\"")
     if "bs" in options and basis not in _BASES:
         raise InputError(f"{term}: bs= must be one of {', '.join(map(repr, _BASES))}.")
     cyclic = _BASES.get(basis, False) or "period" in options
     return SmoothTerm(
-        plain[0],
+        z,
         options.get("by"),
         spline="bs" in options or "k" in options,
         k=_read_k(term, options["k"], least=4 if cyclic else 3) if "k" in options else None,

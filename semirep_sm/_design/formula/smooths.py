@@ -1,4 +1,4 @@
-"""The ``s()`` terms of a formula, one curve at a time."""
+"""The smooth terms of a formula, one curve or surface at a time."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from ..._rows import CurveForm, Layout
 from ..data.columns import Column
 from . import syntax
 from .engines import Expression, Scope, Terms, plain_column
-from .smooth_term import SmoothTerm
+from .smooth_term import SmoothTerm, SurfaceTerm
 
 
 class Phase(Expression):
@@ -40,13 +40,38 @@ class Phase(Expression):
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """One curve: plain, multiplied by a number, or confined to one level of a category."""
+    """One curve or surface: plain, multiplied by a number, or confined to a category's level."""
 
     name: str
     term: SmoothTerm
-    z: Expression
+    arguments: tuple[Expression, ...]
     by: Expression | None = None
     level: tuple[str, Any] | None = None
+
+    @property
+    def is_surface(self) -> bool:
+        return len(self.arguments) == 2
+
+    @property
+    def z(self) -> Expression:
+        """A curve's argument."""
+        (only,) = self.arguments
+        return only
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        """``(rows,)`` for a curve, and ``(2, rows)`` for a surface."""
+        values = [argument.values(frame) for argument in self.arguments]
+        return np.array(values) if self.is_surface else values[0]
+
+    def form(self, place: int) -> CurveForm:
+        """``place`` is that of its term in the formula."""
+        margins = tuple(
+            CurveForm(place, term.spline, term.k, z.cycle if isinstance(z, Phase) else None)
+            for term, z in zip(self.term.margins, self.arguments)
+        )
+        if isinstance(self.term, SurfaceTerm):
+            return CurveForm(place, True, surface=self.term.function, margins=margins)
+        return margins[0]
 
     def multiplier(self, frame: pd.DataFrame) -> Array | None:
         if self.level is not None:
@@ -56,12 +81,13 @@ class Smooth:
     @property
     def key(self) -> str:
         """A short name: a plain curve goes by its variable."""
-        return self.z.text.strip("`") if self.name == self.term.label else self.name
+        is_plain = self.name == self.term.label and not self.is_surface
+        return self.z.text.strip("`") if is_plain else self.name
 
     @property
     def variables(self) -> list[str]:
         others = self.by.variables if self.by else [self.level[0]] if self.level else []
-        return self.z.variables + others
+        return [name for z in self.arguments for name in z.variables] + others
 
 
 def _category(term: SmoothTerm, frame: pd.DataFrame, scope: Scope) -> str | None:
@@ -88,17 +114,16 @@ def _reference(
     return column[uncoded].iloc[0]
 
 
-def _same_argument(one: SmoothTerm, other: SmoothTerm) -> bool:
-    return (one.z, one.cyclic, one.period) == (other.z, other.cyclic, other.period)
-
-
 def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Scope) -> list[Smooth]:
     smooths = []
     for term in terms:
-        z = Phase(term, frame, scope) if term.cyclic else Expression(term.z, frame, scope)
+        z = tuple(
+            Phase(margin, frame, scope) if margin.cyclic else Expression(margin.z, frame, scope)
+            for margin in term.margins
+        )
         category, alike = _category(term, frame, scope), [t for t in terms if t.z == term.z]
-        has_plain = any(t.by is None and _same_argument(t, term) for t in alike)
-        ambiguous = term.cyclic and not all(_same_argument(t, term) for t in alike)
+        has_plain = any(t.by is None and t.argument == term.argument for t in alike)
+        ambiguous = term.cyclic and any(t.argument != term.argument for t in alike)
         label = term.cyclic_label if ambiguous else term.label
         if term.by is None:
             smooths.append(Smooth(label, term, z))
@@ -107,7 +132,7 @@ def build_smooths(terms: tuple[SmoothTerm, ...], frame: pd.DataFrame, scope: Sco
             if np.isin(by.values(frame), (0, 1)).all() and not has_plain:
                 warn(
                     f"{term.by} is 0 or 1, so by={term.by} gives no curve where it is 0. "
-                    f"For a curve in each group add s({term.z}), or write by=C({term.by})."
+                    f"For a curve in each group add {term.label}, or write by=C({term.by})."
                 )
             smooths.append(Smooth(f"{label}:{term.by.strip('`')}", term, z, by))
         else:
@@ -157,17 +182,12 @@ def arrange(
         for j, smooth in enumerate(smooths)
         for k in plain
         # A by= of two values is like a category: its curve belongs to the rows where it is not 0.
-        if _same_argument(smooth.term, smooths[k].term)
+        if smooth.term.argument == smooths[k].term.argument
         and smooth.by
         and len(np.unique(np.asarray(by[j]))) > 2
     }
     written = [smooth.term for smooth in smooths]
-    forms = tuple(
-        CurveForm(
-            written.index(term), term.spline, term.k, z.cycle if isinstance(z, Phase) else None
-        )
-        for term, z in ((smooth.term, smooth.z) for smooth in smooths)
-    )
+    forms = tuple(smooth.form(written.index(smooth.term)) for smooth in smooths)
     return Layout(terms.names, names, intercept, intercept_curve, tuple(centred), partners, forms)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ..._errors import InputError, InputTypeError, warn
-from .smooth_term import ONE_VARIABLE, SmoothTerm, read_smooth
+from .smooth_term import SMOOTH_FUNCTIONS, SmoothTerm, read_smooth
 
 _TOKEN = re.compile(
     r"""
@@ -138,7 +138,8 @@ class Formula:
     @property
     def right_side(self) -> str:
         """Every expression to the right of the tilde, joined."""
-        parts = [part for smooth in self.smooths for part in (smooth.z, smooth.by) if part]
+        parts = [margin.z for smooth in self.smooths for margin in smooth.margins]
+        parts += [smooth.by for smooth in self.smooths if smooth.by]
         return " + ".join([self.terms, *parts, *self.offsets])
 
 
@@ -153,11 +154,12 @@ def parse(formula: str) -> Formula:
     terms, smooths, offsets = "", [], []
     pieces = split(sides[1], "+-")
     for place, (sign, term) in enumerate(pieces):
-        smooth, offset = arguments(term, "s"), arguments(term, "offset")
+        function, offset = term.split("(")[0].strip(), arguments(term, "offset")
+        smooth = arguments(term, function) if function in SMOOTH_FUNCTIONS else None
         if sign == "-" and (smooth or offset):
             raise InputError(f"{term} cannot be subtracted from a formula. Leave it out instead.")
         if smooth:
-            smooths.append(read_smooth(term, smooth))
+            smooths.append(read_smooth(function, term, smooth))
         elif offset and len(offset) == 1 and offset[0]:
             offsets.append(offset[0])
         elif term:
@@ -181,8 +183,10 @@ def one_sided(formula: str, argument: str) -> str:
             argument == "propensity"
         )
         raise InputError(f"{argument}={formula!r} must list terms only, as in 'sex + month'.{what}")
-    if any(name.called and name.text == "s" for name in names(terms)):
-        raise InputError(f"{argument} cannot hold s(). For a flexible term use bs(x, df=4).")
+    if any(name.called and name.text in SMOOTH_FUNCTIONS for name in names(terms)):
+        raise InputError(
+            f"{argument} cannot hold s(), te() or ti(). For a flexible term use bs(x, df=4)."
+        )
     refuse_offset(terms, argument)
     return check_terms(terms)
 
@@ -251,8 +255,9 @@ def check_terms(terms: str) -> str:
 _MISPLACED = {
     "s": "s() must be a term of its own. For an interaction write s(z, by=x), not x:s(z).",
     "offset": "offset() must be a term of its own with one argument, as in 'y ~ x + offset(t)'.",
-    "te": ONE_VARIABLE,
-    "ti": ONE_VARIABLE,
+    "te": "te() must be a term of its own. For an interaction write te(a, b, by=x).",
+    "ti": "ti() must be a term of its own. For an interaction write ti(a, b, by=x).",
+    "t2": "For mgcv's t2(a, b) write te(a, b).",
     "ns": "For R's ns(x, df) write cr(x, df=4, constraints='center'), or s(x) for a kernel fit.",
     "relevel": "For R's relevel(x, 'a') write C(x, Treatment('a')).",
     "ifelse": "For R's ifelse(test, a, b) write np.where(test, a, b).",

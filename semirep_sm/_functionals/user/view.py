@@ -15,7 +15,6 @@ from ..._fitting.fit import Fit
 from ..._likelihoods.distributions import Distribution
 from ..._numeric import Array
 from ..._rows import Rows
-from ..._smoothing.grid import interpolation
 from ..domain import check_means
 
 
@@ -181,7 +180,7 @@ class _Smooths(Mapping[str, Array]):
         state, j = self._state, self._layout.find_smooth(name)
         state.seen.add(j)
         basis = state.fit.basis
-        curve = interpolation(basis.knots[j], state.rows.z[j]) @ basis.curves(state.fit.coef)[j]
+        curve = basis.grids[j].interpolation(state.rows.z[j]) @ basis.curves(state.fit.coef)[j]
         return (curve + state.smooth_moves.get(j, 0.0))[state.order]
 
     def __iter__(self) -> Iterator[str]:

@@ -31,8 +31,8 @@ def linear_columns(rows: Rows) -> Array:
     """The formula's columns, and each curve as a straight line: ``(columns, rows)``."""
     columns = list(rows.exog)
     for z, by in zip(rows.z, rows.by):
-        level = np.ones(len(z)) if by is None else by
-        columns += [level, level * (z - z.mean())]
+        level = np.ones(len(rows)) if by is None else by
+        columns += [level, *(level * (x - x.mean()) for x in np.atleast_2d(z))]
     return np.reshape(columns, (-1, len(rows)))
 
 

@@ -1,0 +1,111 @@
+"""One variable of a surface: a cubic spline on a few knots, held as B-spline coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import BSpline
+
+from .._numeric import Array
+
+#: The cubic B-splines that are not zero at any one point.
+WIDTH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """Natural splines, which are straight beyond the end knots; or periodic ones.
+
+    If ``cyclic``, the first and last knots are the same point.
+    """
+
+    knots: Array
+    cyclic: bool
+
+    @property
+    def span(self) -> float:
+        return float(self.knots[-1] - self.knots[0])
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.knots) - 1 if self.cyclic else len(self.knots) + 2
+
+    def position(self, z: Array) -> Array:
+        """From 0 at the first knot to 1 at the last."""
+        x = (z - self.knots[0]) / self.span
+        return x % 1 if self.cyclic else x
+
+    @cached_property
+    def _breaks(self) -> Array:
+        return (self.knots - self.knots[0]) / self.span
+
+    @cached_property
+    def _splines(self) -> BSpline:
+        """All the B-splines, as functions of `position`."""
+        x = self._breaks
+        ends = (x[-4:-1] - 1, x[1:4] + 1) if self.cyclic else (np.zeros(3), np.ones(3))
+        columns = np.arange(len(x) + 2) % self.size
+        return BSpline(np.concatenate([ends[0], x, ends[1]]), np.eye(self.size)[columns], 3)
+
+    def locate(self, z: Array) -> tuple[Array, Array]:
+        """The coefficients that bear on each value of z, and their weights; both ``(rows, 4)``."""
+        x = self.position(z)
+        inside = np.clip(x, 0, 1)
+        found = BSpline.design_matrix(inside, self._splines.t, 3)
+        columns, weights = found.indices.reshape(-1, WIDTH), found.data.reshape(-1, WIDTH)
+        if self.cyclic:
+            return columns % self.size, weights
+        beyond = np.flatnonzero(x != inside)
+        slopes = np.take_along_axis(self._splines(inside[beyond], 1), columns[beyond], axis=1)
+        weights[beyond] += (x - inside)[beyond, None] * slopes
+        return columns, weights
+
+    def _products(self, derivative: int) -> Array:
+        """``∫ B⁽ᵈ⁾B⁽ᵈ⁾ᵀ`` over the positions. Four Gauss points in each cell make it exact."""
+        nodes, weights = np.polynomial.legendre.leggauss(WIDTH)
+        halves = np.diff(self._breaks)[:, None] / 2
+        values = self._splines((self._breaks[:-1, None] + halves * (1 + nodes)).ravel(), derivative)
+        return values.T * (halves * weights).ravel() @ values
+
+    @property
+    def n_straight(self) -> int:
+        """How many of the `shapes` do not bend."""
+        return 1 if self.cyclic else 2
+
+    @cached_property
+    def shapes(self) -> Array:
+        """``(coefficients, shapes)``: the constant, the line unless cyclic, then the bends.
+
+        They span the splines, and are orthonormal over the positions.
+        """
+        straight, gram = np.ones((self.size, 1)), self._products(0)
+        conditions = [gram @ straight]
+        if not self.cyclic:
+            # The coefficients of f(x) = x are the means of three neighbouring knots.
+            line = np.convolve(self._splines.t[1:-1], np.ones(3) / 3, "valid")[:, None]
+            straight = np.hstack([straight, (line - 0.5) * np.sqrt(12)])
+            conditions = [gram @ straight, self._splines([0, 1], 2).T]
+        unit = [part / np.linalg.norm(part, axis=0) for part in conditions]
+        bends = linalg.null_space(np.hstack(unit).T)
+        turn = linalg.eigh(bends.T @ self._products(2) @ bends, bends.T @ gram @ bends)[1]
+        return np.hstack([straight, bends @ turn])
+
+    def roughness(self, derivative: int, unit: float) -> Array:
+        """The mean product of the `shapes`' derivatives in ``z/unit``."""
+        products = self.shapes.T @ self._products(derivative) @ self.shapes
+        return products * (unit / self.span) ** (2 * derivative)
+
+
+def margin_knots(distinct: Array, count: int, cycle: tuple[float, float] | None) -> Array:
+    """Even round a cycle. Otherwise halfway between even and the distinct values' quantiles.
+
+    That serves a crowded middle and a long tail, and keeps any two knots apart.
+    """
+    if cycle is not None:
+        return np.linspace(*cycle, count)
+    if len(distinct) <= count:
+        return distinct
+    path = np.linspace(0, 1, len(distinct)) + (distinct - distinct[0]) / np.ptp(distinct)
+    return np.interp(np.linspace(0, path[-1], count), path, distinct)
