@@ -76,8 +76,11 @@ def candidates(grids: Sequence[Grid]) -> Array:
 
 def choose(
     problem: Problem, point: Point, pilot: Sequence[float], selectors: Mapping[int, str]
-) -> tuple[list[float], dict[int, Search]]:
-    """Choose the bandwidths of the curves in ``selectors``, a term at a time."""
+) -> tuple[Problem, list[float], dict[int, Search]]:
+    """Choose the bandwidths of the curves in ``selectors``, a term at a time.
+
+    Returns the problem to solve, every curve's bandwidth in it, and the searches.
+    """
     noise, chosen, searches = _Noise.find(problem, point, pilot), list(pilot), {}
     terms: dict[tuple[int, str], list[int]] = {}
     for j, selector in selectors.items():
@@ -98,7 +101,7 @@ def choose(
     for j, multiple in shared.items():
         if (found := smoothness([j])).gain_over(multiple) > _DEPARTURE:
             take(found)
-    return chosen, dict(sorted(searches.items()))
+    return problem, chosen, dict(sorted(searches.items()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from .._rows import Rows
 from .._smoothing.by_name import SMOOTHERS
 from .basis import Basis
 from .matrix import ModelMatrix
+from .stopping import default_tolerance
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,8 @@ class Problem:
 
     @property
     def tol(self) -> float:
-        """In standard errors. A chosen bandwidth is itself far less exact than a thousandth."""
-        least = 1e-3 if self.options.filled else 1e-8
-        return self.options.tol or min(max((len(self.rows) / 4e5) ** 3, least), 1e-2)
+        """The solver's tolerance, in standard errors."""
+        return self.options.tol or default_tolerance(len(self.rows), bool(self.options.filled))
 
     def at(self, coef: Array, aux: Array, memo: Any = None, update: bool = True) -> "Point":
         """The point at ``coef``, with orthogonal parameters re-estimated if ``update``."""

@@ -1,64 +1,52 @@
 """Damped Newton iteration on the estimating equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._numeric import Array
+from .fit import Fit
 from .problem import Point, Problem
-from .steps import NOISE, Steps
+from .steps import Steps
+from .stopping import Stopping
 from .system import System
 
-#: Give up after this many iterations without progress.
-_PATIENCE = 40
-#: An ordinary fit needs no more iterations than this.
-_SLOW = 8
-#: Steps that wander for ever, but within this many standard errors, are at a solution.
-_NEAR_ENOUGH = 0.01
-#: Once steps are this short, a variance that they have left at zero is tried further out.
-_SETTLING = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    point: Point
-    converged: bool
-    iterations: int
+#: The least gain in log-likelihood for which a variance leaves zero: more than the error of
+#: quadrature, or of rounding where the likelihood maximises over its variances in closed form.
+_GAIN_JOINT, _GAIN_PROFILED = 1e-3, 1e-7
 
 
 def solve(
     problem: Problem, point: Point, bandwidths: Sequence[float], tol: float, maxiter: int
-) -> Solution:
-    """Iterate until a step is shorter than ``tol`` standard errors.
+) -> Fit:
+    """Iterate from ``point`` until a step is shorter than ``tol`` standard errors; see `Stopping`.
 
     A solution on a boundary has not converged. Any other failure gives the point that came
     nearest to a solution, since the last one may be far out.
     """
-    steps, progress, pushed, iteration = Steps(), _Progress(point, 0), False, 0
-    for iteration in range(maxiter + 1):
+    steps, stop = Steps(), Stopping(tol, maxiter, given=problem.options.tol is not None)
+    shortest, nearest = np.inf, (point.coef, point.aux)
+    for stop.iteration in range(maxiter + 1):
         try:
             step, left, metric, length = _newton(problem, point, bandwidths, steps.ridge)
-            # When progress is slow, a step understates how far there is to go.
-            slow = iteration > _SLOW and tol <= NOISE and problem.options.tol is None
-            solved = length < (min(tol, NOISE / 30) if slow else tol) or (
-                steps.stalled(length) and length < NOISE
-            )
+            solved = stop.is_solved(length, steps.stalled(length))
             if solved and steps.ridge is not None:
-                solved = _newton(problem, point, bandwidths, None)[3] < max(tol, NOISE)
+                solved = stop.confirms(_newton(problem, point, bandwidths, None)[3])
                 steps.set_ridge(steps.ridge / 10)
         except np.linalg.LinAlgError:
             break
-        settling = (solved or length < _SETTLING) and not pushed
-        if settling and (beyond := _off_saddle(problem, point)) is not None:
-            point, steps, progress, pushed = beyond, Steps(), _Progress(beyond, iteration), True
+        if stop.may_restart(length, solved) and (freed := _freed(problem, point)) is not None:
+            stop.restart()
+            point, steps, shortest, nearest = freed, Steps(), np.inf, (freed.coef, freed.aux)
             continue
-        if solved or iteration % 5 == 4:
+        if solved or stop.looks_for_boundary:
             interior = _is_interior(problem, point)
             if solved or not interior:
-                return Solution(point, interior, iteration)
-        progress.add(point, length, iteration)
-        if iteration in (maxiter, progress.last + _PATIENCE) or not np.isfinite(length):
+                return Fit(problem, point, tuple(bandwidths), interior, stop.iteration)
+        if length < shortest:
+            shortest, nearest = length, (point.coef, point.aux)
+        stop.record(length, point.loglike)
+        if stop.gives_up(length):
             break
         proposal = steps.propose(point, step, metric, length)
         moved = None if proposal is step else _advance(problem, point, proposal, left, 4)
@@ -66,13 +54,13 @@ def solve(
         if moved is None:
             break
         point = moved
-    shortest, coef, aux = progress.nearest
-    if coef is not point.coef and _is_interior(problem, point):
-        point = problem.at(coef, aux, update=False)
-    near = iteration < maxiter and shortest < _NEAR_ENOUGH and problem.options.tol is None
+    if nearest[0] is not point.coef and _is_interior(problem, point):
+        point = problem.at(*nearest, update=False)
+    near = stop.is_near_enough(shortest)
     if near and steps.ridge is not None:
-        near = _newton(problem, point, bandwidths, None)[3] < _NEAR_ENOUGH
-    return Solution(point, near and _is_interior(problem, point), iteration)
+        near = stop.is_near_enough(_newton(problem, point, bandwidths, None)[3])
+    converged = near and _is_interior(problem, point)
+    return Fit(problem, point, tuple(bandwidths), converged, stop.iteration)
 
 
 def _newton(
@@ -84,39 +72,21 @@ def _newton(
     return step, left, system.metric, float(np.sqrt(abs(step @ system.metric @ step)))
 
 
-class _Progress:
-    """Progress is a much shorter step, or a likelihood that is still climbing."""
+def _freed(problem: Problem, point: Point) -> Point | None:
+    """A higher point inside the parameter space, if a variance is stuck at zero; else None.
 
-    def __init__(self, point: Point, iteration: int) -> None:
-        self.nearest = np.inf, point.coef, point.aux  #: the shortest step, and where it began
-        self.last = iteration  #: when there was last any
-        self._length, self._loglike = np.inf, -np.inf
-
-    def add(self, point: Point, length: float, iteration: int) -> None:
-        if length < self.nearest[0]:
-            self.nearest = length, point.coef, point.aux
-        loglike = point.loglike or -np.inf
-        if length < 0.9 * self._length or loglike > self._loglike + 0.1:
-            self._length, self._loglike = min(length, self._length), max(loglike, self._loglike)
-            self.last = iteration
-
-
-def _off_saddle(problem: Problem, point: Point) -> Point | None:
-    """A higher point nearby, if the likelihood bends upwards in ``aux``.
-
-    A variance is the square of its parameter, so at zero its score vanishes, maximum or not.
+    On its working scale a variance's score vanishes at zero, maximum or not, as does a
+    correlation's at its limit. Newton's method would stay there, so the likelihood names a start
+    inside, which is kept if it leads higher.
     """
-    size = len(point.coef)
-    if not point.jointly or not len(point.aux) or point.loglike is None:
+    if point.loglike is None:
         return None
-    values, vectors = np.linalg.eigh(point.information[size:, size:])
-    if values[0] >= 0:
+    inside = problem.likelihood.off_boundary(point.aux, point.evaluation)
+    if np.array_equal(inside, point.aux):
         return None
-    move = vectors[:, 0] * np.copysign(
-        min(0.3 / np.sqrt(-values[0]), 0.1), point.aux @ vectors[:, 0]
-    )
-    trial = problem.at(point.coef, point.aux + move, point.evaluation.memo)
-    return trial if trial.is_finite and (trial.loglike or -np.inf) > point.loglike + 1e-3 else None
+    trial = problem.at(point.coef, inside, point.evaluation.memo)
+    least = point.loglike + (_GAIN_JOINT if point.jointly else _GAIN_PROFILED)
+    return trial if trial.is_finite and (trial.loglike or -np.inf) > least else None
 
 
 def _is_interior(problem: Problem, point: Point) -> bool:

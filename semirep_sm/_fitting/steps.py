@@ -1,12 +1,10 @@
-"""What is made of Newton's steps when they are slow, overshoot or circle."""
+"""Adjust Newton steps that converge badly: extrapolate slow ones, and damp those that cycle."""
 
 import numpy as np
 
 from .._numeric import Array
 from .problem import Point
-
-#: Numerical derivatives and rounding can put a floor under the steps, up to this length.
-NOISE = 1e-3
+from .stopping import NOISE
 
 
 class Steps:

@@ -19,6 +19,10 @@ from .distributions import Distribution
 from .families import Family
 from .information import Information
 
+#: How far `Contract.off_boundary` moves: in standard errors, and at most on the working scale.
+#: Both are short enough for the likelihood to be still rising.
+_NUDGE, _LONGEST_NUDGE = 0.3, 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class AuxTerms:
@@ -101,8 +105,23 @@ class Contract(ABC):
         """Starting values, given a rough predictor."""
 
     def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
-        """The estimate at fixed ``eta``, if orthogonal."""
+        """The estimate at fixed ``eta``, if orthogonal, found by starting from ``aux``."""
         return aux
+
+    def off_boundary(self, aux: Array, evaluation: Evaluation) -> Array:
+        """A start a little inside any limit at which ``aux`` may be stuck; else ``aux`` itself.
+
+        This default needs no knowledge of the parameters. A variance is the square of its
+        parameter, so if zero is not its maximum, the likelihood bends upwards there. The start
+        lies in the direction in which it bends most.
+        """
+        if self.orthogonal or not len(aux):
+            return aux
+        values, vectors = np.linalg.eigh(evaluation.aux_terms().information)
+        if values[0] >= 0:
+            return aux
+        length = min(_NUDGE / np.sqrt(-values[0]), _LONGEST_NUDGE)
+        return aux + vectors[:, 0] * np.copysign(length, aux @ vectors[:, 0])
 
     @abstractmethod
     def evaluate(self, rows: Rows, eta: Array, aux: Array, memo: Any = None) -> Evaluation:

@@ -62,12 +62,15 @@ class Gaussian(Contract):
     def start_aux(self, rows: Rows, eta: Array) -> Array:
         return np.append(0.0, self.structure.start(rows, rows.y - eta))
 
+    def off_boundary(self, aux: Array, evaluation: Evaluation | None = None) -> Array:
+        return np.append(aux[0], self.structure.off_boundary(aux[1:]))
+
     def update_aux(self, rows: Rows, eta: Array, aux: Array) -> Array:
         """Newton's method on the likelihood with the scale profiled out."""
         structure, resid = self.structure, rows.y - eta
         derivatives = structure.derivatives(rows, resid)
         n_rows = rows.cluster_weights @ rows.clusters.sizes
-        free, step = structure.off_boundary(aux[1:]), np.zeros(len(aux) - 1)
+        free, step = aux[1:], np.zeros(len(aux) - 1)
         lowest = gain = np.inf
 
         def profiled(logdet: float, quadratic: float) -> float:
@@ -131,7 +134,7 @@ class Gaussian(Contract):
         if isinstance(self.structure, Scaled):
             # Leverage may fall on rows of one spread, so every parameter is estimated again.
             with np.errstate(all="ignore"):
-                corrected = self.update_aux(rows, eta - shift, aux)
+                corrected = self.update_aux(rows, eta - shift, self.off_boundary(aux))
             if np.isfinite(corrected).all():
                 aux, before = corrected, resid + shift
         ratio = rows.total((resid + shift) ** 2 - excess) / rows.total(before**2)

@@ -226,9 +226,11 @@ def test_the_available_memory_is_found():
 )
 def test_a_variance_that_a_pilot_left_at_its_limit_comes_back(data, name, stuck):
     fit = build(name, data).fit(bandwidth=0.1, small_sample=False)._fit
-    found = fit.likelihood.update_aux(fit.rows, fit.eta, np.append(0.0, stuck))
-    expected = fit.likelihood.report(fit.aux)
-    assert fit.likelihood.report(found) == pytest.approx(expected, abs=1e-4)
+    start = fit.problem.at(fit.coef, np.append(0.0, stuck))
+    found, report = solve(fit.problem, start, fit.bandwidths, 1e-6, 100), fit.likelihood.report
+    assert report(start.aux) != pytest.approx(report(fit.aux), abs=0.01)
+    assert found.converged
+    assert report(found.aux) == pytest.approx(report(fit.aux), abs=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
