@@ -114,11 +114,21 @@ def matrix_root(covariance: Array) -> Array:
 def cross_product(matrix: Sparse) -> Array:
     """``MᵀM`` as a dense array, through BLAS once ``M`` is no longer very sparse."""
     if matrix.shape[0] > _BLOCK:
-        return np.add.reduce([cross_product(matrix[part]) for part in row_blocks(matrix.shape[0])])
+        return np.add.reduce([cross_product(part) for part in _row_views(matrix.tocsr())])
     if matrix.nnz > 0.06 * matrix.shape[0] * matrix.shape[1]:
         dense = matrix.toarray()
         return dense.T @ dense
     return (matrix.T.tocsr() @ matrix).toarray()
+
+
+def _row_views(matrix: Sparse) -> Iterator[Sparse]:
+    """Blocks of rows that share the matrix's memory. SciPy's slices take longer than a product."""
+    for part in row_blocks(matrix.shape[0]):
+        starts = matrix.indptr[part.start : part.stop + 1]
+        own = slice(starts[0], starts[-1])
+        yield sparse_rows(
+            matrix.data[own], matrix.indices[own], starts - starts[0], matrix.shape[1]
+        )
 
 
 def mostly_zero(columns: Array) -> Sparse | None:

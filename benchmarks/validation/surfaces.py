@@ -1,4 +1,4 @@
-"""Surfaces: their squared error beside mgcv::gamm's, and the coverage of all that goes with them."""
+"""Surfaces: their squared error beside mgcv::gamm's, and the coverage of their intervals."""
 
 import warnings
 from dataclasses import dataclass

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numeric import Array
-from .._smoothing.grid import Grid
+from .._smoothing.space import Space
+from .anisotropy import choose_proportions
 from .leverage import LeverageCorrection
 from .partial import PartialSystem
 from .problem import Point, Problem
@@ -40,7 +41,7 @@ class Search:
     criterion: Array
 
 
-def pilot_bandwidth(grid: Grid) -> float:
+def pilot_bandwidth(grid: Space) -> float:
     return 0.5 * grid.rule_of_thumb
 
 
@@ -66,7 +67,7 @@ def undersmoothing(n_clusters: int) -> float:
     return n_clusters ** (-2 / 15)
 
 
-def candidates(grids: Sequence[Grid]) -> Array:
+def candidates(grids: Sequence[Space]) -> Array:
     """Multiples of the rule of thumb, from almost a straight line to the narrowest windows."""
     top = max(2 * grid.spread / grid.rule_of_thumb for grid in grids)
     bottom = min(np.quantile(grid.least_half_widths, 0.25) / grid.rule_of_thumb for grid in grids)
@@ -85,6 +86,11 @@ def choose(
     terms: dict[tuple[int, str], list[int]] = {}
     for j, selector in selectors.items():
         terms.setdefault((problem.basis.layout.forms[j].term, selector), []).append(j)
+
+    for (_, selector), curves in terms.items():
+        if problem.basis.layout.forms[curves[0]].surface in ("te", "ti"):
+            system = PartialSystem(problem, point, chosen, curves)
+            problem = choose_proportions(system, noise.dispersion(system, selector))
 
     def smoothness(curves: list[int]) -> _Smoothness:
         system = PartialSystem(problem, point, chosen, curves)

@@ -233,6 +233,10 @@ class Basis:
             for j, block in enumerate(self.blocks)
         ]
 
+    def carried(self, knots: Sequence[Any], curves: Sequence[Array]) -> list[Array]:
+        """Smooths that are held on other knots, moved to these."""
+        return [space.carried(*old) for space, *old in zip(self.grids, knots, curves)]
+
     def coefficients(self, params: Array, curves: list[Array]) -> Array:
         """The inverse of `to_params` and `curves` together."""
         params, curves = params.copy(), list(curves)

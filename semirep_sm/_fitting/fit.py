@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Estimates:
     """A fit without its data: enough to restore it, or to start another from it."""
 
     params: Array
-    knots: list[Array]
+    knots: list[Any]  #: see `Space.saved`
     curves: list[Array]
     aux: Array
     bandwidths: tuple[float, ...]

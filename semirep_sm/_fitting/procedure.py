@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._likelihoods.contract import Contract
 from .._likelihoods.culprits import not_finite
-from .._numeric import Array
 from .._rows import Layout, Rows
 from .._threads import single_threaded
 from .bandwidth import Search, choose, leaving_residuals, pilot_bandwidth, undersmoothing
@@ -44,7 +44,7 @@ def _set_up(
     layout: Layout,
     options: Options,
     sizes: Mapping[int, int] | None = None,
-    knots: Sequence[Array] = (),
+    knots: Sequence[Any] = (),
 ) -> tuple[Problem, StraightLine]:
     wanted = {j: options.grid_size or (sizes or {}).get(j) for j in range(len(layout.smooths))}
     basis, matrix = Basis.build(rows, layout, wanted, options.filled, knots)
@@ -206,10 +206,16 @@ def _solve_widening(start: Fit, tol: float, maxiter: int, free: Sequence[int]) -
 def _on_finer_grids(fit: Fit, sizes: Mapping[int, int]) -> Fit:
     """The same curves, interpolated to grids of these sizes."""
     old, point = fit.basis, fit.point
-    finer, _ = _set_up(fit.likelihood, fit.rows, old.layout, fit.options, sizes)
-    curves = map(np.interp, finer.basis.knots, old.knots, (point.coef[b] for b in old.blocks))
+    kept = _of_surfaces(old.layout, old.knots)
+    finer, _ = _set_up(fit.likelihood, fit.rows, old.layout, fit.options, sizes, kept)
+    curves = finer.basis.carried(old.knots, [point.coef[block] for block in old.blocks])
     coef = np.concatenate([point.coef[: len(old.kept)], *curves])
     return _draft(finer, finer.at(coef, point.aux, point.evaluation.memo), fit.bandwidths)
+
+
+def _of_surfaces(layout: Layout, knots: Sequence[Any]) -> list[Any]:
+    """A surface keeps its knots and proportions when the curves beside it get new grids."""
+    return [own if form.surface else None for form, own in zip(layout.forms, knots)]
 
 
 def _anchor(fit: Fit) -> Fit:
@@ -265,9 +271,10 @@ def refit(
 ) -> Fit:
     """The same model and bandwidths on other rows, started from the estimates."""
     sizes = {j: len(estimates.knots[j]) for j in options.filled}  # these may have grown
-    problem, _ = _set_up(likelihood, rows, layout, options, sizes)
+    kept = _of_surfaces(layout, estimates.knots)
+    problem, _ = _set_up(likelihood, rows, layout, options, sizes, kept)
     problem = replace(problem, anchored=estimates.anchored)
-    curves = list(map(np.interp, problem.basis.knots, estimates.knots, estimates.curves))
+    curves = problem.basis.carried(estimates.knots, estimates.curves)
     point = problem.at(problem.basis.coefficients(estimates.params, curves), estimates.aux)
     if not point.is_finite:
         raise InputError("The likelihood is not finite on these rows.")

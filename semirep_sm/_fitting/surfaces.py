@@ -9,7 +9,7 @@ from .._numeric import Array, Sparse
 from .._rows import CurveForm
 from .._smoothing.footprint import Footprint
 from .._smoothing.margin import Margin, margin_knots
-from .._smoothing.surface import DEFAULT_KNOTS, Surface, positions, product_matrix
+from .._smoothing.surface import DEFAULT_KNOTS, EDGE_WEIGHT, Surface, positions, product_matrix
 
 
 def surface_knots(name: str, form: CurveForm, z: Array) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def surface_knots(name: str, form: CurveForm, z: Array) -> dict[str, Any]:
                 "groups write s(z, by=C(g))."
             )
         knots.append(margin_knots(distinct, margin.k or DEFAULT_KNOTS[form.surface], margin.cycle))
-    return {"margins": knots, "ratio": 1.0}
+    return {"margins": knots, "proportions": np.zeros(2)}
 
 
 def build_surface(
@@ -33,9 +33,9 @@ def build_surface(
     """The surface for units with these arguments and weights, and its matrix at them."""
     assert form.surface is not None
     cyclic = tuple(margin.cycle is not None for margin in form.margins)
-    first, second = map(Margin, knots["margins"], cyclic)
+    first, second = map(Margin, knots["margins"], cyclic, [EDGE_WEIGHT * (form.surface != "s")] * 2)
     matrix = product_matrix((first, second), z)
     shares = matrix.T @ weights / weights.sum()
     footprint = Footprint.of(positions((first, second), z), weights, cyclic)
-    ratio, count = knots["ratio"], len(weights)
-    return Surface(form.surface, (first, second), ratio, shares, count, footprint), matrix
+    margins, count = (first, second), len(weights)
+    return Surface(form.surface, margins, knots["proportions"], shares, count, footprint), matrix

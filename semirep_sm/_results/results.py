@@ -8,9 +8,7 @@ import pandas as pd
 
 from .._errors import InputError, check_choice, check_fraction, checked_call, warn
 from .._estimators.bootstrap import seed_sequence
-from .._estimators.settings import listed
 from .._functionals.domain import check_range
-from .._inference.bands import Bands
 from .._inference.smooth_tests import smooth_pvalues
 from .._numeric import Array
 from .._storage import archive

@@ -22,6 +22,8 @@ class Margin:
 
     knots: Array
     cyclic: bool
+    #: The weight of each end in a mean along this variable. The rest is spread evenly.
+    end_weight: float = 0.0
 
     @property
     def span(self) -> float:
@@ -63,11 +65,15 @@ class Margin:
         return columns, weights
 
     def _products(self, derivative: int) -> Array:
-        """``∫ B⁽ᵈ⁾B⁽ᵈ⁾ᵀ`` over the positions. Four Gauss points in each cell make it exact."""
+        """The mean of ``B⁽ᵈ⁾B⁽ᵈ⁾ᵀ`` over the positions. Four Gauss points in each cell make it exact."""
         nodes, weights = np.polynomial.legendre.leggauss(WIDTH)
         halves = np.diff(self._breaks)[:, None] / 2
         values = self._splines((self._breaks[:-1, None] + halves * (1 + nodes)).ravel(), derivative)
-        return values.T * (halves * weights).ravel() @ values
+        products = values.T * (halves * weights).ravel() @ values
+        if derivative or self.cyclic:
+            return products
+        ends = self._splines([0, 1])
+        return (1 - 2 * self.end_weight) * products + self.end_weight * ends.T @ ends
 
     @property
     def n_straight(self) -> int:
@@ -85,7 +91,9 @@ class Margin:
         if not self.cyclic:
             # The coefficients of f(x) = x are the means of three neighbouring knots.
             line = np.convolve(self._splines.t[1:-1], np.ones(3) / 3, "valid")[:, None]
-            straight = np.hstack([straight, (line - 0.5) * np.sqrt(12)])
+            straight = np.hstack(
+                [straight, (line - 0.5) / np.sqrt((line - 0.5).T @ gram @ (line - 0.5))]
+            )
             conditions = [gram @ straight, self._splines([0, 1], 2).T]
         unit = [part / np.linalg.norm(part, axis=0) for part in conditions]
         bends = linalg.null_space(np.hstack(unit).T)
@@ -95,6 +103,8 @@ class Margin:
     def roughness(self, derivative: int, unit: float) -> Array:
         """The mean product of the `shapes`' derivatives in ``z/unit``."""
         products = self.shapes.T @ self._products(derivative) @ self.shapes
+        flat = min(derivative, self.n_straight)  # their derivative is zero, but for rounding
+        products[:flat] = products[:, :flat] = 0
         return products * (unit / self.span) ** (2 * derivative)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numeric import Array, inverse
-from .space import Space
 from .smoother import Smoother
+from .space import Space
 
 
 def penalty(grid: Space, mass: Array, bandwidth: Array | float) -> Array:

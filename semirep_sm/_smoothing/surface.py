@@ -5,7 +5,9 @@ With a and b in units of their spreads, the penalty is the mean over the data's 
     te(a, b), ti(a, b)    r⁴ (∂²f/∂a²)² + r⁻⁴ (∂²f/∂b²)²
     s(a, b)               (∂²f/∂a²)² + 2 (∂²f/∂a∂b)² + (∂²f/∂b²)², in one unit for both
 
-So at a bandwidth h, a tensor product is smoothed over ``hr`` spreads of a and ``h/r`` of b.
+So at a bandwidth h, a tensor product is smoothed over ``hr`` spreads of a and ``h/r`` of b. The
+part of it that is an interaction, and not a curve in a plus a curve in b, takes ω times the
+penalty. Without that, a nearly additive surface would have twice the squared error.
 """
 
 from dataclasses import dataclass, replace
@@ -23,8 +25,32 @@ from .space import Space
 #: The knots of each margin. mgcv's tensor products have 5, which cannot follow a single bump; its
 #: isotropic surfaces have 30 shapes in all, and maps tend to have more detail.
 DEFAULT_KNOTS = {"te": 8, "ti": 8, "s": 10}
+#: A tensor product's roughness along each edge of its rectangle has this weight, as under mgcv's
+#: five knots. The edges are otherwise so free that the squared error is up to a fifth greater.
+EDGE_WEIGHT = 0.2
 #: Evenly spread data span this many spreads, over which a curve's roughness is summed.
 _SPREADS = np.sqrt(12)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The centred products of two margins' shapes, as columns of B-spline coefficients."""
+
+    straight: Array
+    bends: Array
+    interacts: Array  #: whether each bend varies with both variables
+    #: The bends' mean products of ``∂²/∂a²``, of ``∂²/∂a∂b`` and of ``∂²/∂b²``. The first and the
+    #: last are diagonal.
+    in_first: Array
+    in_both: Array
+    in_second: Array
+
+    def tensor_penalty(self, proportions: Array) -> tuple[Array, Array]:
+        """The diagonal of a tensor product's penalty, and its logarithm's slopes in these."""
+        tilt, weight = np.exp(4 * proportions[0]), np.exp(proportions[1] * self.interacts)
+        first, second = np.diag(self.in_first) * tilt, np.diag(self.in_second) / tilt
+        slopes = np.array([4 * (first - second) / (first + second), self.interacts])
+        return weight * (first + second), slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +59,7 @@ class Surface(Space):
 
     kind: str  #: "te", "ti" or "s"
     margins: tuple[Margin, Margin]
-    ratio: float  #: r
+    proportions: Array  #: ``log r`` and ``log ω``
     shares: Array
     n_units: int
     footprint: Footprint
@@ -41,7 +67,7 @@ class Surface(Space):
 
     @property
     def saved(self) -> dict[str, Any]:
-        return {"margins": [margin.knots for margin in self.margins], "ratio": self.ratio}
+        return {"margins": [m.knots for m in self.margins], "proportions": self.proportions}
 
     def interpolation(self, z: Array) -> Sparse:
         return product_matrix(self.margins, z)
@@ -69,8 +95,7 @@ class Surface(Space):
         return np.array([self.spread * _SPREADS / count / 4])
 
     @cached_property
-    def _products(self) -> tuple[Array, Array, tuple[Array, ...]]:
-        """The centred products of the margins' shapes, which of them bend, and the penalties."""
+    def products(self) -> Products:
         skipped, shapes, orders = int(self.kind == "ti"), [], []
         table = self.shares.reshape([margin.size for margin in self.margins])
         units = [self.spread] * 2 if self.kind == "s" else self._spreads
@@ -79,18 +104,20 @@ class Surface(Space):
             # A pure interaction has no mean along either variable.
             shapes.append(own - skipped * table.sum(1 - axis) @ own)
             orders.append([margin.roughness(d, unit)[skipped:, skipped:] for d in range(3)])
-        penalties = tuple(np.kron(orders[0][2 - d], orders[1][d]) for d in range(3))
+        penalties = [np.kron(orders[0][2 - d], orders[1][d]) for d in range(3)]
         first, second = np.indices([own.shape[1] for own in shapes]).reshape(2, -1) + skipped
         bends = (first >= self.margins[0].n_straight) | (second >= self.margins[1].n_straight)
         bends |= (first * second > 0) & (self.kind == "s")
         columns = np.kron(*shapes)
-        return columns - self.shares @ columns, bends, penalties
+        columns -= self.shares @ columns
+        penalties = [_SPREADS * penalty[np.ix_(bends, bends)] for penalty in penalties]
+        straight = columns[:, ~bends & (first + second > 0)]
+        return Products(straight, columns[:, bends], (first * second > 0)[bends], *penalties)
 
     @cached_property
     def lines(self) -> Array:
         """a and b, and for a tensor product ab; for ``ti`` that alone."""
-        columns, bends, _ = self._products
-        return columns[:, ~bends].T[self.kind != "ti" :]
+        return self.products.straight.T
 
     @cached_property
     def unpenalised(self) -> Array:
@@ -98,14 +125,15 @@ class Surface(Space):
 
     @cached_property
     def penalised(self) -> Array:
-        columns, bends, (first, mixed, second) = self._products
-        penalty = first * self.ratio**4 + second / self.ratio**4 + 2 * mixed * (self.kind == "s")
-        root = np.linalg.cholesky(_SPREADS * penalty[np.ix_(bends, bends)])
-        return linalg.solve_triangular(root, columns[:, bends].T, lower=True).T
+        products = self.products
+        if self.kind != "s":
+            return products.bends / np.sqrt(products.tensor_penalty(self.proportions)[0])
+        root = np.linalg.cholesky(products.in_first + 2 * products.in_both + products.in_second)
+        return linalg.solve_triangular(root, products.bends.T, lower=True).T
 
-    def with_ratio(self, ratio: float) -> "Surface":
-        other = replace(self, ratio=ratio)
-        vars(other)["_products"] = self._products
+    def with_proportions(self, proportions: Array) -> "Surface":
+        other = replace(self, proportions=proportions)
+        vars(other)["products"] = self.products
         return other
 
     def lattice(self, count: int) -> Array:
