@@ -20,6 +20,7 @@ from ._estimators.augmented import Augmented
 from ._estimators.bootstrap import bootstrap
 from ._estimators.observed import observed_values
 from ._estimators.request import PLUG_IN, Request
+from ._estimators.smoothing_bias import SmoothingBias
 from ._functionals.averaging import Averager
 from ._functionals.builtin import Functional
 from ._inference.inference import Inference
@@ -30,6 +31,8 @@ from ._threads import single_threaded
 
 #: Enough estimates for a fast matrix product, and few enough for its result to be small.
 _AT_ONCE = 64
+#: The footer mentions an allowance for bias that raises some standard error by this factor.
+_NOTABLE_BIAS = 1.01
 
 
 @single_threaded()
@@ -55,9 +58,12 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
     uses_responses = request.method != PLUG_IN or functional.reads_response
     by_model = analytic and not inference.is_robust and not uses_responses
     found = _Collected(len(index), population.clusters.n * analytic, by_model)
+    bias = SmoothingBias(analysis)
     with fit.likelihood.progress("Summarising"):
         for averager in estimand.averagers(fit, inference, analytic):
-            found.add(functional, averager, inference)
+            gradient = found.add(functional, averager, inference)
+            if analytic:
+                bias.add(averager.scenario, gradient)
             case.watch(averager)
     found.add_fit_terms(inference)
     if not (np.isfinite(found.value).all() and np.isfinite(found.influence.sum())):
@@ -66,13 +72,15 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
         uncertainty, n_failed = found.uncertainty(inference), 0
     else:
         uncertainty, n_failed = bootstrap(inference, estimand, request.how)
+        bias.add_all(estimand)
+    uncertainty = replace(uncertainty, bias=bias.root)
     if request.method != PLUG_IN and functional.is_share:
         uncertainty = replace(uncertainty, binomial=True)
     # A correction can carry a share past 0 or 1.
     value = np.clip(found.value, *found.bounds) if np.all(found.bounds[1] == 1) else found.value
     cut = ["The correction carried a share past 0 or 1, where it is cut."]
     cut *= bool(np.any(np.abs(value - found.value) > 1e-9))
-    case.record(value, uncertainty.se, uncertainty.influence)
+    case.record(value, uncertainty.sampling_se, uncertainty.influence)
     with fit.likelihood.progress("Checking"):
         checks = review(case, index)
     n_compared = len(settings.labels) + len(analysis.subgroups.names)
@@ -88,7 +96,12 @@ def summarise(evidence: Evidence, identity: str, request: Request) -> Population
         weights=population.cluster_weights,
         groups=population.group_codes,
         compared=tuple(index.names[:n_compared]),
-        notes=(*_notes(analysis), *case.support.notes(bool(settings.labels)), *cut),
+        notes=(
+            *_notes(analysis),
+            *_bias_notes(analysis, bias, uncertainty),
+            *case.support.notes(bool(settings.labels)),
+            *cut,
+        ),
         checks=checks,
         n_failed=n_failed,
         reports=tuple(
@@ -126,6 +139,22 @@ def _notes(analysis: Analysis) -> Iterator[str]:
         yield "The fit did not converge; do not rely on this summary."
 
 
+def _bias_notes(analysis: Analysis, bias: SmoothingBias, errors: Uncertainty) -> Iterator[str]:
+    """For the footer of a summary that reads a curve at some values of Z."""
+    estimator, n_points = (
+        analysis.estimator,
+        analysis.settings.size * len(analysis.subgroups.labels),
+    )
+    if isinstance(estimator, Augmented) and estimator.is_sample_value:
+        return
+    if bias.is_lacking:
+        yield "F has no usable derivative, so the errors do not allow for smoothing bias."
+    elif np.any(errors.se > _NOTABLE_BIAS * errors.sampling_se):
+        yield "The errors include an allowance for smoothing bias."
+    if bias.is_along_curve and analysis.fit.is_undersmoothed and n_points > 2:
+        yield "For a smoother chart along the curve, pass undersmooth=False."
+
+
 class _Collected:
     """Estimates, written into arrays made once: a large grid has no room for a second copy."""
 
@@ -136,7 +165,8 @@ class _Collected:
         self._gradients: list[Array] = []
         self.whole, self._by_model, self._filled = False, by_model, 0
 
-    def add(self, functional: Functional, averager: Averager, inference: Inference) -> None:
+    def add(self, functional: Functional, averager: Averager, inference: Inference) -> Array:
+        """Make the next estimates, and return their gradients."""
         estimate = functional.estimate(averager)
         here = slice(self._filled, self._filled + len(estimate.value))
         self._filled = here.stop
@@ -148,6 +178,7 @@ class _Collected:
         if self._by_model:
             # Under the likelihood, the covariates' term is uncorrelated with the other two.
             self.roots.append(np.hstack([estimate.own, inference.model_root(estimate.gradient)]))
+        return estimate.gradient
 
     def add_fit_terms(self, inference: Inference) -> None:
         """Complete the influence values, many at once: each pass reads every cluster's score."""

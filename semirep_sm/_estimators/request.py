@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._errors import InputTypeError
 from .._functionals.builtin import Functional, quoted
 from .bootstrap import ErrorMethod
 
@@ -28,6 +29,11 @@ class Request:
     trim: float | None = None
     delta: Any = None
     delta_for: Any = None
+    undersmooth: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.undersmooth, bool | np.bool_):
+            raise InputTypeError(f"undersmooth must be True or False, not {self.undersmooth!r}.")
 
     def __str__(self) -> str:
         """The call, as the user would type it. An array stands as ``...``."""

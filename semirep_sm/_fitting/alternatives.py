@@ -8,15 +8,9 @@ import numpy as np
 from .._numeric import Array
 from .._smoothing.smoother import Smoother
 from .._smoothing.spline import PenalisedSpline
-from .._smoothing.third_order import ThirdOrderSpline
 from .fit import Fit
 from .problem import Problem
 from .system import System
-
-#: The reference fit's bandwidths, as a part of the fit's or of the rule of thumb.
-_NARROWER = 0.6
-#: A given bandwidth of this many spreads asks for a straight line.
-_STRAIGHT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,26 +23,6 @@ class _Resmoothed(Problem):
         if j not in self.instead:
             return super().smoother(j, mass, bandwidth)
         return self.levelled(j, self.instead[j].matrix(self.basis.grids[j], mass, bandwidth), mass)
-
-
-def reference_fit(fit: Fit) -> tuple[Array, Array] | None:
-    """The step to a fit with far less bias, and its bread; None if every curve is meant as a line.
-
-    Its curves are third-order splines at narrower bandwidths. A chosen bandwidth is wide just when
-    the noise hides a bend, so it counts for no more than the rule of thumb.
-    """
-    bandwidths, bending = list(fit.bandwidths), []
-    for j, (grid, h) in enumerate(zip(fit.basis.grids, fit.bandwidths)):
-        chosen = j in fit.options.filled
-        if chosen or h < _STRAIGHT * grid.spread:
-            h = min(h, grid.rule_of_thumb) if chosen else h
-            # A spline of k knots is no more flexible than this bandwidth, however low its penalty.
-            bandwidths[j] = _NARROWER * max(h, grid.spread / grid.k if grid.k else 0)
-            bending.append(j)
-    if not bending:
-        return None
-    problem = _Resmoothed(**vars(fit.problem), instead=dict.fromkeys(bending, ThirdOrderSpline()))
-    return System(problem, fit.point, bandwidths).linearisation
 
 
 def params_at(fit: Fit, bandwidths: Sequence[float]) -> Array:

@@ -57,6 +57,12 @@ class PartialSystem:
         moved = matrix[:, self._own] + matrix[:, self._rest] @ self._left
         return moved[self._own] + outer @ moved[self._rest]
 
+    def moves(self, steps: Array) -> Array:
+        """``Lδ``: how all the coefficients move with each column of steps of the curves."""
+        moved = np.empty((len(self.whole), steps.shape[1]))
+        moved[self._own], moved[self._rest] = steps, self._left @ steps
+        return moved
+
     def trace_parts(self, matrix: Array) -> tuple[float, Array]:
         """``tr(Ω₀M)`` and ``RᵀML``, which give the trace of the whole bread times M."""
         rest = np.sum(self._bread * matrix[np.ix_(self._rest, self._rest)])

@@ -34,6 +34,11 @@ class SplinePath:
         self._score = (score @ self._bends)[:, None]
         self._straight = self._free_bread @ score - system.theta
 
+    @property
+    def components(self) -> tuple[Array, Array, Array]:
+        """``Z``, ``d`` and ``c``. The last two are columns, with a row for each column of Z."""
+        return self._bends, self._information, self._score
+
     def steps(self, multiples: Array) -> Array:
         """``(knots, multiples)``, from the pilot's curves to the splines."""
         bent = self._bends @ (self._score / (self._information + multiples**4))

@@ -1,9 +1,8 @@
 """Confidence bands for curves, and intervals for predictions.
 
-A well-chosen curve's bias is as large as its noise, and far larger at a sharp bend or an edge. So a
-half-width is ``√((t·se)² + (z·allowance)²)``. The first term is what a coefficient gets. The
-allowance comes from a reference fit with much less bias: the variance that it adds, and its squared
-distance from the estimate.
+A well-chosen curve's bias is about as large as its noise. So a half-width is
+``t·√(se² + allowance²)``, where the `Allowance` is the root mean squared bias. The band covers on
+average over Z: less at a sharp bend, and more where the curve is straight.
 """
 
 from dataclasses import dataclass
@@ -12,79 +11,69 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._fitting.alternatives import reference_fit
-from .._numeric import Array, standard_errors
+from .._fitting.matrix import ModelMatrix
+from .._numeric import Array, row_blocks, standard_errors
 from .._rows import Rows
-from .._smoothing.grid import Grid, interpolation
+from .._smoothing.grid import interpolation
 from .._threads import single_threaded
 from .inference import Inference
-from .intervals import critical_values
+from .intervals import critical_values, df_with_bias
 
-
-def half_widths(se: Array, df: Array, allowance: Array, alpha: float) -> Array:
-    return np.hypot(se * critical_values(alpha, df), allowance * critical_values(alpha, np.inf))
+#: A simultaneous band must hold at the sharpest bend too, so it takes the squared bias to be this
+#: many times its mean. With 1, a spline's covered about 90% of curves that rise steeply at an edge.
+_SHARPEST_BEND = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
     inference: Inference
 
-    @cached_property
-    def _reference(self) -> tuple[Array, Array] | None:
-        return reference_fit(self.inference.fit)
-
     @property
     def _allows_for_few(self) -> bool:
         return self.inference.is_robust and self.inference.fit.options.small_sample
 
-    def _model_variances(self, gradient: Array, bread: Array) -> Array:
+    def _model_variances(self, gradient: Array) -> Array:
         """If the likelihood is right. They vary smoothly along a curve, as robust ones do not."""
-        meat = self.inference.fit.expected_meat[: bread.shape[1], : bread.shape[1]]
-        return standard_errors(gradient @ bread[: gradient.shape[1]], meat) ** 2
+        fit = self.inference.fit
+        return standard_errors(gradient @ fit.bread[: gradient.shape[1]], fit.expected_meat) ** 2
 
     def _df(self, gradient: Array) -> Array:
         inference = self.inference
         df = inference.degrees_of_freedom(gradient) if self._allows_for_few else inference.df
         return np.broadcast_to(df, len(gradient))
 
-    def _allowance(self, j: int, z: Array) -> Array:
-        """For curve ``j``, found at its knots and interpolated."""
-        fit = self.inference.fit
-        if self._reference is None:
-            return np.zeros(len(z))
-        (step, bread), grid = self._reference, fit.basis.grids[j]
-        matrix = fit.basis.to_curve(j, grid.knots)
-        variance = self.inference.covariance.errors(matrix) ** 2
-        own, other = (self._model_variances(matrix, b) + 1e-300 for b in (fit.bread, bread))
-        dispersion = grid.shares @ (variance / own)
-        # The two fits cross here and there by chance, which says nothing of the bias there.
-        distance = _local_mean(
-            grid, fit.bandwidths[j], (matrix @ step[: len(fit.coef)]) ** 2 / other
-        )
-        squared = dispersion * np.maximum(other - own, 0) + distance * other
-        if self._allows_for_few:
-            # A lone point's residual is near zero, and so is a robust variance that rests on it.
-            squared += np.maximum(dispersion * own - variance, 0) * self._loneliness(j, matrix)
-        z, at_knots = grid.wrap(z), np.sqrt(squared)
-        return np.maximum(
-            interpolation(grid.knots, z) @ at_knots, np.interp(z, grid.knots, at_knots)
-        )
+    def half_widths(self, variance: Array, df: Array, squared_bias: Array, alpha: float) -> Array:
+        """For estimates whose sampling ``variance`` has these degrees of freedom."""
+        df = df_with_bias(df, variance, squared_bias, self.inference.df)
+        return critical_values(alpha, df) * np.sqrt(variance + squared_bias)
 
-    def _loneliness(self, j: int, gradient: Array) -> Array:
-        """``Σv²``, for the units' shares v in each estimate's variance: 1 if one has it all."""
-        fit = self.inference.fit
-        grid, block = fit.basis.grids[j], fit.basis.blocks[j]
-        parts = fit.mass(j) * (gradient @ fit.bread[: len(fit.coef), block]) ** 2
-        parts /= parts.sum(1, keepdims=True) + 1e-300
-        return parts**2 @ (1 / np.maximum(grid.shares * grid.n_units, 1))
+    def places(self, j: int) -> Array:
+        """Enough values of Z to draw curve ``j`` and its band: the knots, and some in each gap."""
+        gaps = self.inference.allowance.gaps.get(j)
+        return self.inference.fit.basis.knots[j] if gaps is None else gaps.places
+
+    def _bias_root(self, j: int, z: Array, matrix: Array) -> Array:
+        """For curve ``j`` at ``z``, which is ``matrix`` times the coefficients."""
+        basis, allowance = self.inference.fit.basis, self.inference.allowance
+        root = matrix @ allowance.root
+        if basis.layout.centred[j]:  # as the estimate is, so the true curve is centred
+            root -= basis.grids[j].shares @ allowance.root[basis.blocks[j]]
+        parts = [root]
+        for k, gaps in allowance.gaps.items():
+            # Beside s(z, by=x), the s(z) that is reported holds a multiple of that curve too.
+            if k == j or matrix[:, basis.blocks[k]].any():
+                multiple = 1.0 if k == j else matrix[0, basis.blocks[k]].sum()
+                parts.append(multiple * gaps.at(z).toarray())
+        return np.hstack(parts)
 
     @single_threaded()
     def curve(self, j: int, z: Array, alpha: float, simultaneous: bool = True) -> pd.DataFrame:
         """Curve ``j`` at ``z``, with its standard error and bands."""
-        fit, covariance, df = self.inference.fit, self.inference.covariance, self.inference.df
+        fit, covariance = self.inference.fit, self.inference.covariance
         matrix = fit.basis.to_curve(j, z)
-        estimate, se = matrix @ fit.coef, covariance.errors(matrix)
-        half = half_widths(se, self._df(matrix), self._allowance(j, z), alpha)
+        estimate, se, df = matrix @ fit.coef, covariance.errors(matrix), self._df(matrix)
+        squared_bias = np.sum(self._bias_root(j, z, matrix) ** 2, axis=1)
+        half = self.half_widths(se**2, df, squared_bias, alpha)
         columns = {
             "estimate": estimate,
             "se": se,
@@ -92,15 +81,21 @@ class Bands:
             "upper": estimate + half,
         }
         if simultaneous:
-            along = fit.basis.to_curve(j, fit.basis.knots[j])
-            half *= critical_values(alpha, df, covariance.of(along).positive()) / critical_values(
-                alpha, df
-            )
+            wider = self.half_widths(se**2, df, _SHARPEST_BEND * squared_bias, alpha)
+            half = np.maximum(half, wider) * self._for_all_at_once(j, alpha)
             columns |= {
                 "lower_simultaneous": estimate - half,
                 "upper_simultaneous": estimate + half,
             }
         return pd.DataFrame(columns)
+
+    def _for_all_at_once(self, j: int, alpha: float) -> Array:
+        """The critical value for the largest error along curve ``j``, over that for one error."""
+        inference, z = self.inference, self.places(j)
+        along = inference.fit.basis.to_curve(j, z)
+        root = self._bias_root(j, z, along)
+        cov = inference.covariance.of(along).positive() + _SHARPEST_BEND * root @ root.T
+        return critical_values(alpha, inference.df, cov) / critical_values(alpha, inference.df)
 
     @cached_property
     def _to_mean(self) -> Array:
@@ -109,14 +104,17 @@ class Bands:
         return fit.matrix.collect(fit.rows.row_weights / fit.rows.row_weights.sum())
 
     @single_threaded()
-    def prediction_allowance(self, rows: Rows) -> Array:
-        """That of each row's curves, and of the level that they are centred about."""
-        if self._reference is None:
-            return np.zeros(len(rows))
-        squared = (self._to_mean @ self._reference[0][: len(self._to_mean)]) ** 2
-        for j, (z, by) in enumerate(zip(rows.z, rows.by)):
-            squared = squared + (self._allowance(j, z) * (1 if by is None else by)) ** 2
-        return np.sqrt(squared)
+    def prediction_bias(self, matrix: ModelMatrix) -> Array:
+        """The mean squared bias of each row's linear predictor."""
+        allowance, rows = self.inference.allowance, matrix.rows
+        explicit, squared = matrix.explicit(), np.empty(len(rows))
+        for part in row_blocks(len(rows), allowance.root.shape[1] + 1):
+            squared[part] = np.sum((explicit[part] @ allowance.root) ** 2, axis=1)
+        for j, gaps in allowance.gaps.items():
+            by, shift = rows.by[j], self.inference.fit.basis.by_shift.get(j, 0)
+            own = np.ravel(gaps.at(rows.z[j]).power(2).sum(1))
+            squared += own if by is None else own * (by - shift) ** 2
+        return squared
 
     @single_threaded()
     def prediction_df(self, rows: Rows) -> Array:
@@ -130,7 +128,7 @@ class Bands:
             return np.full(len(rows), self.inference.df)
 
         def terms(gradient: Array) -> Array:
-            variance = self._model_variances(gradient, fit.bread)
+            variance = self._model_variances(gradient)
             return np.column_stack([variance, variance / self._df(gradient)])
 
         total = terms(self._to_mean[None]).repeat(len(rows), axis=0)
@@ -141,10 +139,3 @@ class Bands:
             part = at_rows @ terms(basis.to_curve(j, knots))
             total += part if by is None else part * by[:, None] ** 2
         return np.clip(total[:, 0] / (total[:, 1] + 1e-300), 1, self.inference.df)
-
-
-def _local_mean(grid: Grid, bandwidth: float, values: Array) -> Array:
-    """Over the rows within about half a bandwidth of each knot, or further where they are few."""
-    reach = grid.filled_half_widths(min(bandwidth, grid.rule_of_thumb) * np.sqrt(5), 0.5)
-    weights = np.exp(-10 * (grid.offsets / reach[:, None]) ** 2) * (grid.shares + 1e-12)
-    return weights @ values / weights.sum(1)

@@ -9,6 +9,7 @@ from .._errors import listing, warn
 from .._fitting.fit import Fit
 from .._numeric import Array, jacobian, matrix_root
 from .._threads import single_threaded
+from .allowance import Allowance
 from .coefficient_part import CoefficientPart
 from .covariance import Covariance
 from .degrees_of_freedom import NOTABLE_LEVERAGE, EffectiveClusters
@@ -73,6 +74,12 @@ class Inference:
         if self._hidden is None:
             return self._sandwich
         return self._sandwich.plus(np.pad(self._hidden, (0, len(self.fit.aux))))
+
+    @cached_property
+    @single_threaded()
+    def allowance(self) -> Allowance:
+        """For the curves' smoothing bias, which `covariance` leaves out."""
+        return Allowance.find(self.fit, self.meat)
 
     @cached_property
     def lone_units(self) -> LoneUnits | None:

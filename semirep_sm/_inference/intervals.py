@@ -20,6 +20,12 @@ def critical_values(alpha: float, df: Array | float, cov: Array | None = None) -
     return -special.stdtrit(np.minimum(df, 1e12), tail)
 
 
+def df_with_bias(df: Array, variance: Array, squared_bias: Array, most: float) -> Array:
+    """Satterthwaite's, for a sampling variance plus an allowance that is taken as known."""
+    growth = 1 + squared_bias / (variance + 1e-12 * squared_bias + 1e-300)
+    return np.maximum(np.minimum(df * growth**2, most), df)
+
+
 def interval(value: Array, half_width: Array, bounds: Array) -> Array:
     """Limits that stay within the bounds, by way of the logit or log scale between them."""
     low, high = bounds

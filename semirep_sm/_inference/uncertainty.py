@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._numeric import Array
 from .._rows import Pooling
 from .coefficient_part import CoefficientPart
+from .intervals import df_with_bias
 from .sampling import SamplingDesign
 
 
@@ -19,7 +20,8 @@ class Uncertainty:
     """Each array has a row for each estimate.
 
     A robust covariance is the sampling design's, of the influence values. Any other is ``RRᵀ``
-    for a ``root`` R, such as a bootstrap's scaled replicates.
+    for a ``root`` R, such as a bootstrap's scaled replicates. The allowance for smoothing bias
+    adds to either.
     """
 
     sampling: SamplingDesign
@@ -33,6 +35,8 @@ class Uncertainty:
     gradient: Array | None = None
     #: Whether these are shares of observed responses, with intervals on the logit scale.
     binomial: bool = False
+    #: The root of the allowance for smoothing bias; None if there is none.
+    bias: Array | None = None
 
     def map(self, function: Callable[[Array], Array]) -> "Uncertainty":
         """After a linear function of the rows."""
@@ -51,13 +55,20 @@ class Uncertainty:
         def both(mine: Array | None, theirs: Array | None) -> Array | None:
             return None if mine is None or theirs is None else function(mine, theirs)
 
+        width = max(0 if each.bias is None else each.bias.shape[1] for each in (self, other))
         return replace(
             self,
             influence=both(self.influence, other.influence),
             root=both(self.root, other.root),
             gradient=both(self.gradient, other.gradient),
             binomial=False,
+            bias=function(self._bias(width), other._bias(width)) if width else None,
         )
+
+    def _bias(self, width: int = 0) -> Array:
+        """`bias`, or else zeros in so many columns."""
+        rows = self._influence if self.root is None else self.root
+        return np.zeros((len(rows), width)) if self.bias is None else self.bias
 
     @property
     def _influence(self) -> Array:
@@ -77,8 +88,17 @@ class Uncertainty:
         return self.coefficients.hidden_root(self.gradient, self._variances)
 
     @cached_property
-    def se(self) -> Array:
+    def sampling_se(self) -> Array:
         return np.sqrt(self._variances + np.sum(self._hidden_root**2, axis=1))
+
+    @cached_property
+    def _squared_bias(self) -> Array:
+        return np.sum(self._bias() ** 2, axis=1)
+
+    @cached_property
+    def se(self) -> Array:
+        """With the allowance for smoothing bias."""
+        return np.hypot(self.sampling_se, np.sqrt(self._squared_bias))
 
     def cov(self) -> Array:
         _limits.enforce(
@@ -87,14 +107,21 @@ class Uncertainty:
             "For a covariance the number of estimates",
             "Ask for fewer.",
         )
-        if self.root is None:
-            return (
-                self.sampling.covariance(self._influence) + self._hidden_root @ self._hidden_root.T
-            )
-        return self.root @ self.root.T
+        cov = (
+            self.sampling.covariance(self._influence)
+            if self.root is None
+            else self.root @ self.root.T
+        )
+        added = np.hstack([self._hidden_root, self._bias()]) if self.root is None else self._bias()
+        return cov + added @ added.T
 
     @cached_property
     def df(self) -> Array:
+        return df_with_bias(
+            self._sampling_df(), self.sampling_se**2, self._squared_bias, self.most_df
+        )
+
+    def _sampling_df(self) -> Array:
         """Those of a coefficient, if the estimate is one; otherwise at most `_satterthwaite`'s."""
         df = np.full(len(self.se), self.most_df)
         if np.isinf(self.most_df):
@@ -128,4 +155,6 @@ class Uncertainty:
         """
         pooling = Pooling(len(weights), groups)
         weights = pooling.sum(weights) / pooling.sum(np.ones(len(weights)))
-        return self.se**2 / (weights.mean() * (pooling.sum(self._influence) ** 2 @ (1 / weights)))
+        return self.sampling_se**2 / (
+            weights.mean() * (pooling.sum(self._influence) ** 2 @ (1 / weights))
+        )

@@ -73,7 +73,7 @@ class PopulationSummary:
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors."""
+        """The standard errors. Along a curve they include the allowance for smoothing bias."""
         return self._series(self._contents.uncertainty.se, "se")
 
     @property
@@ -370,7 +370,8 @@ class PopulationSummary:
             )
         if d.fit != c.fit:
             raise InputError(
-                "These summaries are of different fits, so their covariance is unknown."
+                "These summaries are of different fits, so their covariance is unknown. "
+                "Take both from one result, with the same undersmooth=."
             )
         index = joint_index(c.index, d.index)
         a, b = (d, c) if reflected else (c, d)

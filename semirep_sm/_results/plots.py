@@ -33,7 +33,7 @@ def plot_smooth(
     panels, family = get_panels(ax, len(terms)), fit.likelihood.family
     for panel, members in zip(panels, terms.values()):
         for j in members:
-            smooth, knots, by = design.smooths[j], fit.basis.knots[j], fit.rows.by[j]
+            smooth, knots, by = design.smooths[j], bands.places(j), fit.rows.by[j]
             frame, x = bands.curve(j, knots, alpha, simultaneous), on_axis(design.show_z(j, knots))
             label = literal("{} = {}".format(*smooth.level)) if smooth.level else None
             (line,) = panel.plot(x, frame["estimate"], lw=2, label=label, zorder=3)

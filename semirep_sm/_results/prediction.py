@@ -15,7 +15,7 @@ from .._fitting.fit import Fit
 from .._fitting.matrix import ModelMatrix
 from .._functionals.differences import slope_by_row, slopes_in_aux
 from .._functionals.domain import check_means
-from .._inference.bands import Bands, half_widths
+from .._inference.bands import Bands
 from .._inference.inference import Inference
 from .._numeric import Array
 from .._rows import Rows
@@ -86,9 +86,9 @@ class Prediction:
         return se
 
     @cached_property
-    def _df_and_allowance(self) -> tuple[Array, Array]:
+    def _df_and_bias(self) -> tuple[Array, Array]:
         bands = Bands(self._inference)
-        return bands.prediction_df(self._rows), bands.prediction_allowance(self._rows)
+        return bands.prediction_df(self._rows), bands.prediction_bias(self._matrix())
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -97,7 +97,7 @@ class Prediction:
 
     @property
     def se_mean(self) -> pd.Series:
-        """Their standard errors, which include those of any variance parameters."""
+        """Their sampling errors, with those of any variance parameters but no smoothing bias."""
         return self._series(self._se)
 
     # statsmodels' other names for the two.
@@ -107,7 +107,8 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the means, formed on the predictor's scale and allowing for its bias."""
         se = self._se / np.maximum(np.abs(self._slope), 1e-300)
-        half = half_widths(se, *self._df_and_allowance, check_fraction("alpha", alpha))
+        alpha = check_fraction("alpha", alpha)
+        half = Bands(self._inference).half_widths(se**2, *self._df_and_bias, alpha)
         limits = np.sort([self._limit(-half), self._limit(half)], axis=0)
         return pd.DataFrame(np.transpose([self._series(limit) for limit in limits]), self._index)
 

@@ -40,7 +40,12 @@ class Summarising:
         return Evidence(self._design, self._inference)
 
     def _summarise(self, request: Request) -> PopulationSummary:
-        return summarise(self.undersmoothed._evidence, self._state.identity, request)
+        identity = self._state.identity
+        if request.undersmooth:
+            return summarise(self.undersmoothed._evidence, identity, request)
+        # Two fits' allowances for bias have no known covariance, so their summaries do not combine.
+        is_other = self._state.searches and self._state.fit.options.method != "backfit"
+        return summarise(self._evidence, f"{identity} main" if is_other else identity, request)
 
     @checked_call
     def summary_functional(
@@ -50,6 +55,7 @@ class Summarising:
         by: Any = None,
         weighting: str = "row",
         *,
+        undersmooth: bool = True,
         inference: str = "analytic",
         n_boot: int = 500,
         seed: Any = None,
@@ -73,6 +79,9 @@ class Summarising:
         weighting : {"row", "cluster", "trial"}
             Count each row once, or each of the ``groups``, or each trial of a ``cbind()``
             response. A cluster-level ``F`` counts clusters.
+        undersmooth : bool
+            Whether to use ``res.undersmoothed``, which has less bias. False uses this fit, and
+            adds the bands' allowance for bias to the errors: for a smooth chart along a curve.
         inference : {"analytic", "bootstrap", "parametric-bootstrap"}
             Standard errors from Theorem 2.1, or from resampling as in Remark 2.2.
         n_boot, seed, n_jobs
@@ -90,7 +99,8 @@ class Summarising:
             F, "F", lambda function: UserFunctional(function, Labels.of(self._design))
         )
         how = ErrorMethod(inference, n_boot, seed, n_jobs)
-        return self._summarise(Request(PLUG_IN, functional, how, at, by, weighting))
+        request = Request(PLUG_IN, functional, how, at, by, weighting, undersmooth=undersmooth)
+        return self._summarise(request)
 
     @checked_call
     def summary_imputed(
@@ -102,6 +112,7 @@ class Summarising:
         delta: Any = None,
         delta_for: Any = None,
         weighting: str = "row",
+        undersmooth: bool = True,
         inference: str = "analytic",
         n_boot: int = 500,
         seed: Any = None,
@@ -124,7 +135,7 @@ class Summarising:
             missingness that is not at random. A list makes a grid.
         delta_for : Series, array or str, optional
             True in the rows that ``delta`` applies to; by default all.
-        by, weighting, inference, n_boot, seed, n_jobs
+        by, weighting, undersmooth, inference, n_boot, seed, n_jobs
             As in `summary_functional`.
 
         Returns
@@ -136,8 +147,8 @@ class Summarising:
         >>> res.summary_imputed(fn.mean(), by="arm", delta=[0, 1, 2], delta_for=data.arm == "drug")
         """
         functional, how = _read(G, "G", Expectation), ErrorMethod(inference, n_boot, seed, n_jobs)
-        shifts = {"delta": delta, "delta_for": delta_for}
-        return self._summarise(Request(IMPUTED, functional, how, at, by, weighting, **shifts))
+        more = {"delta": delta, "delta_for": delta_for, "undersmooth": undersmooth}
+        return self._summarise(Request(IMPUTED, functional, how, at, by, weighting, **more))
 
     @checked_call
     def summary_doubly_robust(
@@ -153,6 +164,7 @@ class Summarising:
         delta_for: Any = None,
         trim: float | None = None,
         weighting: str = "row",
+        undersmooth: bool = True,
         inference: str = "analytic",
         n_boot: int = 500,
         seed: Any = None,
@@ -186,7 +198,7 @@ class Summarising:
             As in `summary_imputed`.
         trim : float, optional
             Raise lower probabilities to this. It bounds the weights at the cost of some bias.
-        by, weighting, inference, n_boot, seed, n_jobs
+        by, weighting, undersmooth, inference, n_boot, seed, n_jobs
             As in `summary_functional`.
 
         Returns
@@ -199,6 +211,6 @@ class Summarising:
         >>> res.summary_doubly_robust(fn.mean(), dropout="C(visit) + lag(y)", by="visit")
         """
         functional, how = _read(G, "G", Expectation), ErrorMethod(inference, n_boot, seed, n_jobs)
-        corrections = propensity, dropout, treatment, trim, delta, delta_for
+        corrections = propensity, dropout, treatment, trim, delta, delta_for, undersmooth
         request = Request(DOUBLY_ROBUST, functional, how, at, by, weighting, *corrections)
         return self._summarise(request)
