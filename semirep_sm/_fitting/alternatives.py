@@ -9,6 +9,7 @@ from .._numeric import Array
 from .._smoothing.smoother import Smoother
 from .._smoothing.spline import PenalisedSpline
 from .fit import Fit
+from .partial import PartialSystem
 from .problem import Problem
 from .system import System
 
@@ -23,6 +24,11 @@ class _Resmoothed(Problem):
         if j not in self.instead:
             return super().smoother(j, mass, bandwidth)
         return self.levelled(j, self.instead[j].matrix(self.basis.grids[j], mass, bandwidth), mass)
+
+
+def curve_alone(fit: Fit, j: int) -> PartialSystem:
+    """The equations of curve ``j``, with the rest of the model solved out at its bandwidths."""
+    return PartialSystem(fit.problem, fit.point, fit.bandwidths, [j])
 
 
 def params_at(fit: Fit, bandwidths: Sequence[float]) -> Array:

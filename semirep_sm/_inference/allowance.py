@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._fitting.alternatives import curve_alone
 from .._fitting.fit import Fit
 from .._fitting.partial import PartialSystem
 from .._fitting.spline_path import SplinePath
@@ -46,7 +47,7 @@ class Allowance:
             is_chosen = j in fit.options.filled
             if not is_chosen and fit.bandwidths[j] >= _STRAIGHT * grid.spread:
                 continue
-            system = PartialSystem(fit.problem, fit.point, fit.bandwidths, [j])
+            system = curve_alone(fit, j)
             path = SplinePath(system)
             if path.components[1].max(initial=0) < _BLIND:
                 continue
@@ -105,7 +106,7 @@ class _Splines:
         root = np.hstack([bends * np.sqrt(variances), distances])
         return np.asarray(
             np.linalg.qr(root.T, mode="r")
-        ).T  # the same RRᵀ, in no more columns than knots
+        ).T  # the same RRᵀ, in fewer columns
 
     def curve_root(self) -> Array:
         """At the knots: the root of the true bends' mean square, given the data."""
