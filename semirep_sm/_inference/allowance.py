@@ -104,9 +104,7 @@ class _Splines:
         variances = self._dispersion * (used / (d + used)) ** 2 / penalties @ self._weights
         distances = self._path.steps(penalties**0.25) * np.sqrt(self._weights * (penalties <= own))
         root = np.hstack([bends * np.sqrt(variances), distances])
-        return np.asarray(
-            np.linalg.qr(root.T, mode="r")
-        ).T  # the same RRᵀ, in fewer columns
+        return np.asarray(np.linalg.qr(root.T, mode="r")).T  # the same RRᵀ, in fewer columns
 
     def curve_root(self) -> Array:
         """At the knots: the root of the true bends' mean square, given the data."""

@@ -14,7 +14,6 @@ import pandas as pd
 from .._fitting.matrix import ModelMatrix
 from .._numeric import Array, row_blocks, standard_errors
 from .._rows import Rows
-from .._smoothing.grid import interpolation
 from .._threads import single_threaded
 from .inference import Inference
 from .intervals import critical_values, df_with_bias
@@ -50,7 +49,7 @@ class Bands:
     def places(self, j: int) -> Array:
         """Enough values of Z to draw curve ``j`` and its band: the knots, and some in each gap."""
         gaps = self.inference.allowance.gaps.get(j)
-        return self.inference.fit.basis.knots[j] if gaps is None else gaps.places
+        return self.inference.fit.basis.grids[j].points if gaps is None else gaps.places
 
     def _bias_root(self, j: int, z: Array, matrix: Array) -> Array:
         """For curve ``j`` at ``z``, which is ``matrix`` times the coefficients."""
@@ -134,8 +133,7 @@ class Bands:
         total = terms(self._to_mean[None]).repeat(len(rows), axis=0)
         means = np.average(fit.rows.exog, axis=1, weights=fit.rows.row_weights)
         total += ((rows.exog - means[:, None]) ** 2).T @ terms(basis.to_params)
-        for j, (knots, z, by) in enumerate(zip(basis.knots, rows.z, rows.by)):
-            at_rows = interpolation(knots, np.clip(z, knots[0], knots[-1]))
-            part = at_rows @ terms(basis.to_curve(j, knots))
+        for j, (space, z, by) in enumerate(zip(basis.grids, rows.z, rows.by)):
+            part = space.from_points(z, terms(basis.to_curve(j, space.points)))
             total += part if by is None else part * by[:, None] ** 2
         return np.clip(total[:, 0] / (total[:, 1] + 1e-300), 1, self.inference.df)

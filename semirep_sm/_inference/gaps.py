@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from .._numeric import Array, Sparse
 from .._smoothing.grid import Grid, interpolation
 from .._smoothing.roughness import spline_columns
+from .._smoothing.space import Space
 
 #: The points inside a gap at which it is worked out. The result is one smooth arch or two.
 _INNER = 11
@@ -20,8 +21,10 @@ _INNER = 11
 _CLOSE = 1e-6
 
 
-def find_gaps(grid: Grid, curve_root: Array, roughness: float) -> "Gaps | None":
+def find_gaps(grid: Space, curve_root: Array, roughness: float) -> "Gaps | None":
     """The cells of a grid that are wider than its rule of thumb, if there are any."""
+    if not isinstance(grid, Grid):  # a surface has coefficients in its gaps too
+        return None
     cells = np.flatnonzero(np.diff(grid.knots) > grid.rule_of_thumb)
     return Gaps(grid, cells, curve_root, roughness) if len(cells) else None
 

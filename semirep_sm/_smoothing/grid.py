@@ -42,6 +42,9 @@ class Grid(Space):
     def interpolation(self, z: Array) -> Sparse:
         return interpolation(self.knots, self.wrap(z))
 
+    def from_points(self, z: Array, values: Array) -> Array:
+        return interpolation(self.knots, np.clip(z, self.knots[0], self.knots[-1])) @ values
+
     def is_far(self, z: Array) -> Array:
         z = self.wrap(z)
         return (z < self.knots[0]) | (z > self.knots[-1])

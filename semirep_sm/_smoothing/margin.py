@@ -64,8 +64,13 @@ class Margin:
         weights[beyond] += (x - inside)[beyond, None] * slopes
         return columns, weights
 
+    def carrier(self, other: "Margin") -> Array:
+        """From the coefficients of a spline on other knots to those of the nearest one here."""
+        x = np.linspace(0, 1, WIDTH * (self.size + other.size))
+        return np.linalg.lstsq(self._splines(x), other._splines(x), rcond=None)[0]
+
     def _products(self, derivative: int) -> Array:
-        """The mean of ``B⁽ᵈ⁾B⁽ᵈ⁾ᵀ`` over the positions. Four Gauss points in each cell make it exact."""
+        """The mean of ``B⁽ᵈ⁾B⁽ᵈ⁾ᵀ`` over the positions; exact, by Gauss's rule in each cell."""
         nodes, weights = np.polynomial.legendre.leggauss(WIDTH)
         halves = np.diff(self._breaks)[:, None] / 2
         values = self._splines((self._breaks[:-1, None] + halves * (1 + nodes)).ravel(), derivative)

@@ -19,8 +19,6 @@ class Space(ABC):
     shares: Array  #: of the rows, at each coefficient; a term is centred against these
     n_units: int
     cyclic: bool
-    spread: float  #: the scale of a bandwidth
-    least_half_widths: Array  #: windows, below which a bandwidth has little more effect
 
     @property
     def size(self) -> int:
@@ -30,6 +28,16 @@ class Space(ABC):
     def rule_of_thumb(self) -> float:
         """A bandwidth of the right order that does not look at the response."""
         return self.spread * self.n_units ** (-1 / (4 + self.dimension))
+
+    @property
+    @abstractmethod
+    def spread(self) -> float:
+        """The scale of a bandwidth."""
+
+    @property
+    @abstractmethod
+    def least_half_widths(self) -> Array:
+        """Windows, below which a bandwidth has little more effect."""
 
     @abstractmethod
     def interpolation(self, z: Array) -> Sparse:
@@ -54,6 +62,10 @@ class Space(ABC):
     @abstractmethod
     def points(self) -> Array:
         """Values of z that cover the data, at which the term is shown."""
+
+    @abstractmethod
+    def from_points(self, z: Array, values: Array) -> Array:
+        """Roughly, at z, what has these ``values`` at the `points`; level beyond them."""
 
     @property
     @abstractmethod

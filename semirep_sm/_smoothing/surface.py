@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, spatial
 
 from .._numeric import Array, Sparse, row_blocks, sparse_rows
 from .footprint import Footprint
@@ -73,7 +73,11 @@ class Surface(Space):
         return product_matrix(self.margins, z)
 
     def carried(self, saved: Any, values: Array) -> Array:
-        return values  # a surface keeps its knots
+        first, second = (
+            margin.carrier(replace(margin, knots=knots))
+            for margin, knots in zip(self.margins, saved["margins"])
+        )
+        return (first @ values.reshape(first.shape[1], -1) @ second.T).ravel()
 
     @property
     def cyclic(self) -> bool:  # type: ignore[override]
@@ -84,12 +88,12 @@ class Surface(Space):
         return self.footprint.spreads * [margin.span for margin in self.margins]
 
     @property
-    def spread(self) -> float:  # type: ignore[override]
+    def spread(self) -> float:
         """The unit of the bandwidth."""
         return float(np.sqrt(self._spreads.prod())) if self.kind == "s" else 1.0
 
     @property
-    def least_half_widths(self) -> Array:  # type: ignore[override]
+    def least_half_widths(self) -> Array:
         """At a quarter of the knots' spacing the penalty has all but ceased to act."""
         count = max(len(margin.knots) for margin in self.margins)
         return np.array([self.spread * _SPREADS / count / 4])
@@ -145,6 +149,10 @@ class Surface(Space):
     def points(self) -> Array:
         lattice = self.lattice(21).reshape(2, -1)
         return lattice[:, ~self.is_far(lattice)]
+
+    def from_points(self, z: Array, values: Array) -> Array:
+        tree = spatial.KDTree(positions(self.margins, self.points).T)
+        return values[tree.query(positions(self.margins, z).T)[1]]
 
     def is_far(self, z: Array) -> Array:
         return self.footprint.is_far(positions(self.margins, z))

@@ -56,7 +56,7 @@ ESTIMATORS = {
 LEVELS = {
     "model": list(MODELS),
     "design": list(DESIGNS),
-    "curve": ["z", "s(z)", "s(z, bs='cr', k=6)"],
+    "curve": ["z", "s(z)", "s(z, bs='cr', k=6)", "te(z, v, k=4)"],
     "subset": [None, "some_homes", "later"],
     "missing": ["left", "left or skipped"],
     "functional": list(FUNCTIONALS),
@@ -119,6 +119,7 @@ def simulate(case, seed, n=96):
     gone = pd.Series(leaves).groupby(i).cummax().to_numpy()
     if case["missing"] == "left or skipped":
         gone = gone | ((t > 0) & (rng.random(size) < 0.07))
+    data["v"] = rng.random(size)
     responses = ["y", "count", "event", "cost", "wins", "losses", "raw"]
     data[responses] = data[responses].astype(float).mask(np.tile(gone[:, None], len(responses)))
     return data
@@ -132,7 +133,7 @@ def fit(case, data, design=None, unit=1.0, **options):
     roles = {"groups": "id", "time": "t", "subset": case["subset"], **units, **arguments}
     roles |= {} if "survey" in units else {"weights": weights}
     model = constructor(f"{response} ~ x + kind + t + {case['curve']}{more}", data, **roles)
-    return model.fit(bandwidth=0.12 * unit, **options)
+    return model.fit(bandwidth=0.4 if case["curve"].startswith("te") else 0.12 * unit, **options)
 
 
 def ask(case, res, unit=1.0):
