@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,6 +16,7 @@ from ._design.data.columns import as_frame
 from ._design.design import Design
 from ._design.formula.effects import read_bars
 from ._design.groupings import implied_roles
+from ._design.panel import seen_in_short_steps
 from ._design.rare_levels import blame_levels
 from ._design.sampling import with_implied_weights
 from ._design.specification import Specification
@@ -198,6 +200,8 @@ class SemiparametricModel:
             windows widen where the data are sparse.
         kernel : {"epanechnikov", "biweight", "triweight", "spline"}
             The weights of the local-linear smoother, or the penalised cubic spline in its place.
+            If no bandwidth brings a kernel near the spline, as under strong serial correlation,
+            the spline is used and ``summary()`` says so.
         cov_type : {"robust", "model"}
             The cluster sandwich, or the variance that trusts the likelihood.
         small_sample : bool
@@ -239,6 +243,8 @@ class SemiparametricModel:
                 "The likelihood's variance ignores cluster= and survey=. Use cov_type='robust'."
             )
         given = self._bandwidths(bandwidth)
+        slow = seen_in_short_steps(design.layout, design.observed, options.kernel)
+        options = replace(options, splines=tuple(j for j in slow if not isinstance(given[j], str)))
         likelihood = self._likelihood
         with likelihood.progress("Fitting"):
             try:

@@ -13,7 +13,8 @@ from .._rows import Layout, Rows
 from .formula.engines import Terms
 from .formula.smooths import Smooth, in_span
 
-#: The share of a variable's variance within clusters, below which its curve is a spline.
+#: Z moves in short steps if less than this share of its variance is within clusters. Files of
+#: version 2 depend on the value.
 _LITTLE = 0.15
 
 
@@ -98,12 +99,21 @@ class WithinTerms:
         return self._terms.matrix(frame)[self.kept]
 
 
-def moves_little(rows: Rows, j: int) -> bool:
-    """Whether curve ``j`` is seen only through short steps, as with age in a short panel.
+def seen_in_short_steps(layout: Layout, rows: Rows, kernel: str) -> list[int]:
+    """The kernel curves that fixed effects leave only short steps of Z, as with age in a panel.
 
-    A kernel then shrinks even the broadest features, unless its window is as short as the steps
-    and so hardly smooths. A spline, which penalises curvature, has no such fault.
+    A kernel then shrinks even the broadest features, unless its window is as short as the steps.
+    A search for the bandwidth finds that out. This test is for a curve that has no search to judge
+    by, since its bandwidth is given or it comes from a file of version 2.
     """
+    if not layout.absorbed or kernel == "spline":
+        return []
+    kernels = [j for j, form in enumerate(layout.forms) if not form.spline]
+    terms = {layout.forms[j].term for j in kernels if _moves_little(rows, j)}
+    return [j for j in kernels if layout.forms[j].term in terms]
+
+
+def _moves_little(rows: Rows, j: int) -> bool:
     z, by, clusters = rows.z[j], rows.by[j], rows.clusters
     if by is not None and _changes(rows, by).any():
         return False
@@ -123,6 +133,4 @@ def without_levels(layout: Layout, rows: Rows) -> Layout:
         held = held or [_changes(rows, column) for column in rows.exog]
         centred.append(in_span(level, held))
         held += [] if centred[-1] else [level]
-    splines = {form.term for j, form in enumerate(layout.forms) if moves_little(rows, j)}
-    forms = tuple(replace(f, spline=f.spline or f.term in splines) for f in layout.forms)
-    return replace(layout, centred=tuple(centred), forms=forms, absorbed=True)
+    return replace(layout, centred=tuple(centred), absorbed=True)

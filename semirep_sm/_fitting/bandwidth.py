@@ -1,7 +1,8 @@
 """The choice of bandwidths, about one pilot fit, at a cost that does not grow with the data.
 
 How smooth a curve should be is settled for the spline, whose criteria have closed forms. A kernel
-then takes the bandwidth at which it comes nearest to that spline.
+then takes the bandwidth at which it comes nearest to that spline. If even that kernel is far from
+the spline, the spline is used.
 
 Cross-validation does not trust the working correlation, but now and then picks a bandwidth that is
 far too narrow. REML is steady, but too narrow when the model understates the noise. So "cv" is
@@ -30,6 +31,10 @@ _RATIO = 1.35
 _CAUTION = 1.15
 #: One level's curve leaves the bandwidth that a factor's curves share if it gains this much.
 _DEPARTURE = 8.0
+#: A kernel is near its spline if their squared distance is at most this part of the spline's own
+#: expected squared error: a gap of 0.58 standard errors, in root mean square. Ordinary designs
+#: give about a fifth of this, and seldom pass it unless Z is very skewed; see docs/curves.md.
+_NEAR = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +84,8 @@ def choose(
 ) -> tuple[Problem, list[float], dict[int, Search]]:
     """Choose the bandwidths of the curves in ``selectors``, a term at a time.
 
-    Returns the problem to solve, every curve's bandwidth in it, and the searches.
+    Returns the problem to solve, every curve's bandwidth in it, and the searches. In that problem
+    a spline stands in for each kernel that cannot come near it.
     """
     noise, chosen, searches = _Noise.find(problem, point, pilot), list(pilot), {}
     terms: dict[tuple[int, str], list[int]] = {}
@@ -87,20 +93,23 @@ def choose(
         terms.setdefault((problem.basis.layout.forms[j].term, selector), []).append(j)
 
     def smoothness(curves: list[int]) -> _Smoothness:
-        system = PartialSystem(problem, point, chosen, curves)
+        # An earlier verdict on these kernels rested on a worse pilot, so they are tried again.
+        system = PartialSystem(problem.with_splines(curves, False), point, chosen, curves)
         return _Smoothness(system, selectors[curves[0]], noise)
 
-    def take(found: _Smoothness) -> None:
-        for j, bandwidth, search in zip(found.curves, found.bandwidths(), found.searches()):
+    def take(found: _Smoothness) -> Problem:
+        bandwidths, gave_way = found.bandwidths()
+        for j, bandwidth, search in zip(found.curves, bandwidths, found.searches()):
             chosen[j], searches[j] = bandwidth, search
+        return problem.with_splines(found.curves, gave_way)
 
     shared: dict[int, float] = {}
     for curves in list(terms.values()) * min(len(terms), 2):
-        take(found := smoothness(curves))
+        problem = take(found := smoothness(curves))
         shared |= dict.fromkeys(curves, found.multiple) if len(curves) > 1 else {}
     for j, multiple in shared.items():
         if (found := smoothness([j])).gain_over(multiple) > _DEPARTURE:
-            take(found)
+            problem = take(found)
     return problem, chosen, dict(sorted(searches.items()))
 
 
@@ -120,11 +129,14 @@ class _Noise:
         meat = ClusterScores.at(point, correction.eta if correction else None).meat
         return cls(meat, *(np.sum(system.bread * m, axis=1) for m in (meat, system.information)))
 
+    def observed(self, system: PartialSystem) -> float:
+        """The curves' robust variance over the model's; never less than 1."""
+        own = np.r_[tuple(system.problem.basis.blocks[j] for j in system.curves)]
+        return float(np.fmax(self.optimism[own].sum() / self.edf[own].sum(), 1))
+
     def dispersion(self, system: PartialSystem, selector: str) -> float:
         """What REML should multiply the model's variance by; never less than 1."""
-        problem, rows = system.problem, system.problem.rows
-        own = np.r_[tuple(problem.basis.blocks[j] for j in system.curves)]
-        observed = float(np.fmax(self.optimism[own].sum() / self.edf[own].sum(), 1))
+        problem, rows, observed = system.problem, system.problem.rows, self.observed(system)
         if selector == "cv":
             return _CAUTION * observed
         simple = rows.weights is None and rows.sampling_units is None
@@ -138,6 +150,7 @@ class _Smoothness:
         grids = [system.problem.basis.grids[j] for j in system.curves]
         self.curves, self._system, self._path = system.curves, system, SplinePath(system)
         self._multiples = multiples = candidates(grids)
+        self._dispersion = noise.observed(system)
         self._units = np.array([grid.rule_of_thumb for grid in grids])
         self._criterion = self._path.reml(multiples, noise.dispersion(system, selector))
         self.multiple = _minimiser(multiples, self._criterion)
@@ -156,14 +169,41 @@ class _Smoothness:
         values = self._criterion[usable] - self._criterion[usable].min(initial=np.inf)
         return [Search(self._multiples[usable] * unit, values) for unit in self._units]
 
-    def bandwidths(self) -> list[float]:
-        is_spline = self._system.problem.kernel(self.curves[0]) == "spline"
-        return ((self.multiple if is_spline else self._nearest_kernel()) * self._units).tolist()
-
-    def _nearest_kernel(self) -> float:
-        """Walk downhill from the spline's own multiple."""
-        system, multiples = self._system, self._multiples
+    def bandwidths(self) -> tuple[list[float], bool]:
+        """The curves' bandwidths, and whether their kernels give way to the splines."""
+        splines = (self.multiple * self._units).tolist()
+        if self._system.problem.kernel(self.curves[0]) == "spline":
+            return splines, False
         spline = self._path.steps(np.array([self.multiple]))[:, 0]
+        kernels = (self._nearest_kernel(spline) * self._units).tolist()
+        return (kernels, False) if self._gap(kernels, spline) <= _NEAR else (splines, True)
+
+    def _gap(self, bandwidths: list[float], spline: Array) -> float:
+        """The kernels' mean squared distance from the splines, in the splines' standard errors.
+
+        That is ``δᵀHδ / (φ·edf)``, for the difference δ, the curves' information H and the
+        dispersion φ. The denominator is what ``δᵀHδ`` would average if δ were the splines' own
+        error. Serially correlated rows know a curve's changes best, so H counts roughness dearly.
+        """
+        try:
+            gap = self._system.step(bandwidths) - spline
+        except np.linalg.LinAlgError:
+            return np.inf
+        return float(gap @ self._system.information @ gap) / (self._dispersion * self._edf())
+
+    def _edf(self) -> float:
+        """The splines' degrees of freedom: their levels and lines, and ``Σ d/(d + m⁴)``.
+
+        That sum is minus the slope in ``log m⁴`` of REML's determinant, ``Σ log(1 + d/m⁴)``.
+        """
+        grids, step = self._system.problem.basis.grids, 0.01
+        narrow, wide = self._path.reml(self.multiple * np.exp([-step, step]), np.inf)
+        unpenalised = sum(grids[j].unpenalised.shape[1] for j in self.curves)
+        return unpenalised + float(narrow - wide) / (8 * step)
+
+    def _nearest_kernel(self, spline: Array) -> float:
+        """The multiple whose step is nearest the ``spline``'s, walking downhill from its own."""
+        system, multiples = self._system, self._multiples
         distances, tried = np.full(len(multiples), np.inf), set[int]()
         best = int(np.argmin(np.abs(np.log(multiples / self.multiple))))
         while places := {max(best - 1, 0), best, min(best + 1, len(multiples) - 1)} - tried:

@@ -70,6 +70,11 @@ class Fit:
         return self.problem.options
 
     @property
+    def kernels(self) -> list[str]:
+        """The name of each curve's smoother."""
+        return [self.problem.kernel(j) for j in range(len(self.bandwidths))]
+
+    @property
     def tol(self) -> float:
         return self.problem.tol
 

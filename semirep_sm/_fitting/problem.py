@@ -1,7 +1,7 @@
 """A likelihood on a basis, and its linearisation at one value of the parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,8 @@ class Options:
     tol: float | None = None
     #: The curves whose thin windows are filled: `estimate` lists those whose bandwidth it chooses.
     filled: Sequence[int] = ()
+    #: The curves that are splines although a kernel was asked for; see `bandwidth.choose`.
+    splines: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,13 @@ class Problem:
 
     def kernel(self, j: int) -> str:
         """The name of curve ``j``'s smoother."""
-        return "spline" if self.basis.layout.forms[j].spline else self.options.kernel
+        is_spline = self.basis.layout.forms[j].spline or j in self.options.splines
+        return "spline" if is_spline else self.options.kernel
+
+    def with_splines(self, curves: Sequence[int], instead: bool) -> "Problem":
+        """The same problem, with splines ``instead`` of these curves' kernels, or else without."""
+        splines = set(self.options.splines).difference(curves).union(curves if instead else ())
+        return replace(self, options=replace(self.options, splines=tuple(sorted(splines))))
 
     def smoother(self, j: int, mass: Array, bandwidth: float) -> Array:
         """``S`` for curve ``j``, given the information at its knots."""

@@ -29,8 +29,8 @@ _ANCHOR_RATIO = 20.0
 _QUADRATURE_TOLERANCE = 3e-4
 #: Multiples of the chosen bandwidths to try when the equations have no solution at them.
 _WIDENINGS = (2, 5, 25)
-#: A pilot over twice as wide as the bandwidth that it chooses leaves signal in its residuals. It is
-#: fitted again at that bandwidth, at most so many times.
+#: A pilot leaves signal in its residuals if it is over twice as wide as the bandwidth that it
+#: chooses, or if its kernel has to give way. It is fitted again as chosen, at most so many times.
 _NEW_PILOTS = 2
 #: Under too coarse a quadrature rule the steps crawl, so a pilot gets only so many.
 _COARSE_ITERATIONS = 15
@@ -128,9 +128,9 @@ def _straight_point(problem: Problem, line: StraightLine) -> Point:
 
 
 def _choose_smoothness(fit: Fit, selectors: Mapping[int, str]) -> tuple[Fit, dict[int, Search]]:
-    """Fit a pilot and choose bandwidths about it; again if its grids or windows were too coarse.
+    """Fit a pilot and choose bandwidths about it; again if that pilot proves too crude.
 
-    Returns the last pilot, converged or not, with the chosen bandwidths in place of its own.
+    Returns the last pilot, converged or not, with the chosen smoothing in place of its own.
     """
     free, new_pilots = list(selectors), 0
     searches: dict[int, Search] = {}
@@ -147,11 +147,12 @@ def _choose_smoothness(fit: Fit, selectors: Mapping[int, str]) -> tuple[Fit, dic
         fit = replace(pilot, problem=problem, bandwidths=tuple(bandwidths))
         grown = grown_sizes(problem, bandwidths, free)
         too_smooth = any(h < before / 2 for h, before in zip(bandwidths, pilot.bandwidths))
+        gave_way = set(problem.options.splines) - set(pilot.options.splines)
         # A grid can have fewer knots than it was asked for, and is not asked again.
         if grown := {j: size for j, size in grown.items() if size > sizes.get(j, 0)}:
             sizes |= grown
             fit = _on_finer_grids(fit, sizes)
-        elif too_smooth and new_pilots < _NEW_PILOTS:
+        elif (too_smooth or gave_way) and new_pilots < _NEW_PILOTS:
             new_pilots += 1
         else:
             return fit, searches

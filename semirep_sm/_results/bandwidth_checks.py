@@ -59,12 +59,12 @@ def _warn_if_coefficient_hangs(inference: Inference) -> None:
     se = np.sqrt(np.diag(inference.params_cov))
     moves /= np.maximum(se, 1e-300)
     if hanging := sorted((j for j in columns if moves[j] > 1), key=lambda j: -moves[j]):
-        j = hanging[0]
+        j, same = hanging[0], ", kernel='spline'" * bool(fit.options.splines)
         warn(
             f"The coefficient of {listing(layout.columns[j] for j in hanging)} hangs on the "
             f"bandwidth: {layout.columns[j]} is {params[j]:.3g} (standard error {se[j]:.2g}), but "
             f"about {narrow[j]:.3g} at half the bandwidth and {wide[j]:.3g} at one and a half "
             "times it. The data hardly tell this term from a curve. Report it at several values of "
-            "fit(bandwidth=...), chosen by how fast the curve can truly change. Summaries use "
-            "about half the bandwidth, unless you give one."
+            f"fit(bandwidth=...{same}), chosen by how fast the curve can truly change. Summaries "
+            "use about half the bandwidth, unless you give one."
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._errors import listing
+from .._fitting.fit import Fit
 from .._inference.inference import Inference
 from . import effects
 
@@ -22,7 +23,7 @@ def facts(results: "SemiparametricResults") -> dict[str, str]:
         "Clusters fitted": str(results.n_groups),
         "Cluster size": f"{sizes.min()} to {sizes.max()}",
     }
-    kernels = dict.fromkeys("spline" if f.spline else options.kernel for f in design.layout.forms)
+    kernels = dict.fromkeys(fit.kernels)
     found = {
         "Dep. variable": design.response.name,
         **likelihood.describe(),
@@ -50,7 +51,7 @@ def notes(results: "SemiparametricResults") -> list[str]:
         found.append(f"{design.response.name} is coded {', '.join(codes)}.")
     if design.response.event is not None:
         found.append(f"The event modelled is {design.response.name} = {design.response.event}.")
-    found += [*unidentified_notes(design, inference), *effects.notes(design)]
+    found += [*unidentified_notes(design, inference), *effects.notes(design), *_spline_notes(fit)]
     found += [*_sampling_notes(design, inference), *lone_notes(design, inference)]
     df = results._own_df
     if len(few := df[df < min(10, (results.df_resid_inference + 1) / 2)]):
@@ -59,6 +60,14 @@ def notes(results: "SemiparametricResults") -> list[str]:
             f"as few as {few.min():.1f} degrees of freedom."
         )
     return found + fit.likelihood.notes(fit.aux)
+
+
+def _spline_notes(fit: Fit) -> Iterator[str]:
+    if names := ", ".join(fit.basis.layout.smooths[j] for j in fit.options.splines):
+        yield (
+            f"Fitted by a spline, since a kernel would follow these data poorly: {names}. "
+            "For the same smoother at a bandwidth of your own, use fit(kernel='spline')."
+        )
 
 
 def unidentified_notes(design: Design, inference: Inference) -> Iterator[str]:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._design.data.columns import get_column
 from .._design.design import Design
-from .._design.panel import moves_little
 from .._errors import InputError, listing, warn
 from .._fitting.fit import Fit
 from .._functionals.domain import check_range
@@ -114,6 +113,4 @@ def notes(design: Design) -> list[str]:
             f" Dropped from the fit: {count} clusters ({n_rows} responses) that carry no "
             f"information, having fewer than two responses{' or only zeros' * design.counts}."
         )
-    slow = [name for j, name in enumerate(design.layout.smooths) if moves_little(observed, j)]
-    splines = f"Fitted by a spline, as Z moves little within clusters: {', '.join(slow)}."
-    return [note, splines] if slow else [note]
+    return [note]

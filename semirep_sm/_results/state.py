@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._design.design import Design
+from .._design.panel import seen_in_short_steps
 from .._errors import ConvergenceWarning, InputError, warn
 from .._fitting.bandwidth import Search
 from .._fitting.fit import Estimates, Fit
@@ -59,6 +60,10 @@ class FitState:
             likelihood = finer
         if record.get("regularised"):
             likelihood = likelihood.regularised() or likelihood
+        options = Options(**record["options"])
+        if "splines" not in record["options"]:  # version 2 found them from the design
+            splines = seen_in_short_steps(design.layout, design.observed, options.kernel)
+            options = replace(options, splines=tuple(splines))
 
         def decode(part: dict[str, Any]) -> Fit:
             values = {key: value for key, value in part.items() if key != "eta_moments"}
@@ -68,9 +73,7 @@ class FitState:
                 bandwidths=tuple(estimates.bandwidths),
                 anchored=tuple(estimates.anchored),
             )
-            fit = restore(
-                estimates, likelihood, design.observed, design.layout, Options(**record["options"])
-            )
+            fit = restore(estimates, likelihood, design.observed, design.layout, options)
             names = list(likelihood.report(fit.aux))
             # Only a user can pass another likelihood; a built-in's parameters may be renamed.
             if isinstance(likelihood, OwnLikelihood) and record.get("aux_names", names) != names:

@@ -32,6 +32,7 @@ class LogisticFit(ABC):
     params: Array
     curves: tuple[str, ...] = ()
     bandwidths: tuple[float, ...] = ()
+    splines: tuple[int, ...] = ()  #: the curves whose kernels gave way
     #: The coefficients that are infinite, as for a visit that nobody misses.
     separated: Array | bool = False
 
@@ -72,6 +73,7 @@ class LogisticModel:
     aliasing: str | None = ""
     #: Once chosen they are kept, as a bootstrap keeps the outcome model's.
     bandwidths: tuple[float, ...] = ()
+    splines: tuple[int, ...] = ()
     #: Whether the event befalls a whole group, so that each group counts once.
     by_group: bool = False
 
@@ -99,7 +101,7 @@ class LogisticModel:
     def fitted(self, population: Rows) -> tuple[Self, LogisticFit]:
         """The fit, and the model with the bandwidths that it chose."""
         fit = self.fit(population)
-        return replace(self, bandwidths=fit.bandwidths), fit
+        return replace(self, bandwidths=fit.bandwidths, splines=fit.splines), fit
 
     def fit(self, population: Rows) -> LogisticFit:
         at_risk = ~np.isnan(self.event)
@@ -193,6 +195,7 @@ class _Smooth(LogisticFit):
         self._matrix, self._uncertain = fit.basis.matrix(everyone), uncertain
         self.eta = np.where(uncertain, self._matrix.eta(fit.coef), eta)
         self.params, self.curves, self.bandwidths = fit.params, layout.smooths, fit.bandwidths
+        self.splines = tuple(fit.options.splines)
 
     def _influence(self, gradient: Array) -> Array:
         gradient = np.pad(gradient, [(0, 0), (0, len(self._inference.fit.aux))])
@@ -209,8 +212,9 @@ class _Smooth(LogisticFit):
 def _solve(rows: Rows, layout: Layout, model: LogisticModel) -> Fit:
     likelihood = GEE(Family("Binomial"), Independence()).prepare(rows, layout.n_linear)
     given = model.bandwidths or [None] * len(layout.smooths)
+    options = Options(small_sample=False, splines=model.splines)
     try:
-        fit, searches = estimate(likelihood, rows, layout, Options(small_sample=False), given)
+        fit, searches = estimate(likelihood, rows, layout, options, given)
     except InputError as error:
         raise InputError(f"The {model.argument} model cannot be fitted. {error}") from None
     fit = undersmooth(fit, list(searches))

@@ -30,7 +30,8 @@ class Treatment:
     received: Array  #: each row's place among the levels
     model: LogisticModel
     trim: float = 0.0
-    bandwidths: tuple[tuple[float, ...], ...] = ()
+    #: Each pair's bandwidths and splines, once they are chosen.
+    smoothing: tuple[tuple[tuple[float, ...], tuple[int, ...]], ...] = ()
     fits: tuple[LogisticFit, ...] = ()
     chances: Array | None = None  #: ``(levels, rows)``
     report: Propensity | None = None
@@ -50,9 +51,10 @@ class Treatment:
 
     def fitted(self, population: Rows, sampling: SamplingDesign | None) -> Self:
         received, fits = self.received, []
-        for (j, k), kept in zip(self._pairs, self.bandwidths or repeat(())):
+        for (j, k), (bandwidths, splines) in zip(self._pairs, self.smoothing or repeat(((), ()))):
             event = np.where(np.isin(received, (j, k)), received == k, np.nan)
-            fits.append(replace(self.model, event=event, bandwidths=kept).fit(population))
+            model = replace(self.model, event=event, bandwidths=bandwidths, splines=splines)
+            fits.append(model.fit(population))
         chances = special.softmax(self._shares @ [fit.eta for fit in fits], axis=0)
         report = None
         if sampling is not None:
@@ -70,10 +72,8 @@ class Treatment:
             )
             last = pd.Series(chances[-1], population.position, name="probability")
             report = replace(report, probabilities=last, observed=received == received.max())
-        bandwidths = tuple(fit.bandwidths for fit in fits)
-        return replace(
-            self, fits=tuple(fits), chances=chances, bandwidths=bandwidths, report=report
-        )
+        smoothing = tuple((fit.bandwidths, fit.splines) for fit in fits)
+        return replace(self, fits=tuple(fits), chances=chances, smoothing=smoothing, report=report)
 
     def _level(self, value: float) -> tuple[int, Array]:
         assert self.chances is not None

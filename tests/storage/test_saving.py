@@ -17,6 +17,7 @@ import semirep_sm as srm
 from semirep_sm import functionals as fn
 from semirep_sm._storage.archive import VERSION
 
+from ..fixtures import write_version2_short_panel as short_panel
 from ..simulated import build
 from . import version2, version3
 
@@ -184,3 +185,16 @@ def test_later_files_open(version, name):
     corrected = np.isin(np.arange(len(found)), [2, 3]) & (name == "two_way")
     assert_allclose(found[~corrected], np.array(expected)[~corrected], rtol=1e-4, atol=1e-6)
     assert_allclose(found, expected, rtol=2e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", short_panel.BANDWIDTHS)
+def test_a_short_panel_of_version_2_keeps_its_spline(name, tmp_path):
+    expected = json.loads((FIXTURES / "version2_short_panel.json").read_text())[name]
+    res = srm.load(FIXTURES / f"version2_short_panel_{name}.srm")
+    res.save(tmp_path / "again.srm")
+    fits = [res, srm.load(tmp_path / "again.srm")]
+    if name == "given":  # the program that wrote the file still gives its numbers
+        fits.append(res.model.fit(bandwidth=short_panel.BANDWIDTHS[name]))
+    for each in fits:
+        assert each._fit.kernels == ["spline", "epanechnikov"]
+        assert_allclose(short_panel.numbers(each), expected, rtol=1e-4, atol=1e-6)
