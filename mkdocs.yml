@@ -31,6 +31,7 @@ nav:
       - models.md
       - formulas.md
       - curves.md
+      - surfaces.md
       - spread.md
       - mixed.md
       - panels.md
@@ -44,6 +45,7 @@ nav:
   - Evidence:
       - validation.md
       - validation/curves.md
+      - validation/surfaces.md
       - validation/shares.md
       - validation/dropout.md
       - validation/checks.md

@@ -14,6 +14,7 @@ from .. import _limits
 from .._numeric import Array, row_blocks, sparse_rows
 from .._smoothing.margin import margin_knots
 from .._smoothing.surface import Surface, positions
+from .fit import Fit
 from .problem import Point, Problem
 
 #: Needless knots cost time and a few percent of accuracy, so the test is at this level.
@@ -37,11 +38,19 @@ def coarse_margins(problem: Problem, point: Point, j: int) -> list[int]:
     score = score if by is None else score * (by - problem.basis.by_shift.get(j, 0))
     return [
         axis
-        for axis, (margin, form) in enumerate(zip(surface.margins, problem.basis.layout.forms[j].margins))
+        for axis, (margin, form) in enumerate(
+            zip(surface.margins, problem.basis.layout.forms[j].margins)
+        )
         if form.k is None
         and _pvalue(problem, score, places[:: 1 - 2 * axis], len(margin.knots)) < _LEVEL
         and not np.isin(z[axis], margin.knots).all()
     ]
+
+
+def outgrown(fit: Fit) -> list[int]:
+    """The surfaces that have grown as far as they may, and still miss detail."""
+    large = [j for j in fit.options.filled if fit.basis.grids[j].size > _MOST_COEFFICIENTS / 2]
+    return [j for j in large if coarse_margins(fit.problem, fit.point, j)]
 
 
 def _pvalue(problem: Problem, score: Array, places: Array, count: int) -> float:
@@ -65,7 +74,7 @@ def _pvalue(problem: Problem, score: Array, places: Array, count: int) -> float:
 
 def finer_surfaces(problem: Problem, point: Point, free: Sequence[int]) -> dict[int, Any]:
     """New knots for those of the ``free`` surfaces that need more and may have them."""
-    basis, found = problem.basis, {}
+    basis, found = problem.basis, dict[int, Any]()
     for j in free:
         if not (coarse := coarse_margins(problem, point, j)):
             continue

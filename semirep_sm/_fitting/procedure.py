@@ -13,6 +13,7 @@ from .._rows import Layout, Rows
 from .._threads import single_threaded
 from .bandwidth import Search, choose, leaving_residuals, pilot_bandwidth, undersmoothing
 from .basis import Basis
+from .detail import finer_surfaces
 from .drift import first_likelihood, hand_over, without_drift
 from .fit import Estimates, Fit
 from .problem import Options, Point, Problem
@@ -140,6 +141,9 @@ def _choose_smoothness(fit: Fit, selectors: Mapping[int, str]) -> tuple[Fit, dic
         # A pilot that failed at every width has no residuals to choose by.
         if not free or not (pilot.converged or pilot.likelihood.finer()):
             return pilot, searches
+        if knots := finer_surfaces(pilot.problem, pilot.point, free):
+            fit = _on_finer_grids(pilot, sizes, knots)
+            continue
         problem, bandwidths, searches = choose(
             pilot.problem, pilot.point, pilot.bandwidths, selectors
         )
@@ -151,7 +155,7 @@ def _choose_smoothness(fit: Fit, selectors: Mapping[int, str]) -> tuple[Fit, dic
         # A grid can have fewer knots than it was asked for, and is not asked again.
         if grown := {j: size for j, size in grown.items() if size > sizes.get(j, 0)}:
             sizes |= grown
-            fit = _on_finer_grids(fit, sizes)
+            fit = _on_finer_grids(fit, sizes, {})
         elif (too_smooth or gave_way) and new_pilots < _NEW_PILOTS:
             new_pilots += 1
         else:
@@ -204,10 +208,10 @@ def _solve_widening(start: Fit, tol: float, maxiter: int, free: Sequence[int]) -
     return first
 
 
-def _on_finer_grids(fit: Fit, sizes: Mapping[int, int]) -> Fit:
-    """The same curves, interpolated to grids of these sizes."""
+def _on_finer_grids(fit: Fit, sizes: Mapping[int, int], surfaces: Mapping[int, Any]) -> Fit:
+    """The same smooths: curves on grids of these sizes, and some surfaces on these knots."""
     old, point = fit.basis, fit.point
-    kept = _of_surfaces(old.layout, old.knots)
+    kept = _of_surfaces(old.layout, [surfaces.get(j, own) for j, own in enumerate(old.knots)])
     finer, _ = _set_up(fit.likelihood, fit.rows, old.layout, fit.options, sizes, kept)
     curves = finer.basis.carried(old.knots, [point.coef[block] for block in old.blocks])
     coef = np.concatenate([point.coef[: len(old.kept)], *curves])

@@ -5,6 +5,7 @@ import numpy as np
 from .. import _limits
 from .._errors import listing, warn
 from .._fitting.alternatives import params_at
+from .._fitting.detail import outgrown
 from .._fitting.resolution import capped
 from .._inference.inference import Inference
 from .._threads import single_threaded
@@ -30,6 +31,12 @@ def _warn_if_grid_caps(inference: Inference) -> None:
             f"{basis.layout.smooths[j]} has a bandwidth of {inference.fit.bandwidths[j]:.3g}, "
             f"finer than its grid of {size} points can follow, so the grid limits the curve. For "
             f"more detail use fit(grid_size={min(3 * size, _limits.GRID_SIZE)})."
+        )
+    for j in outgrown(inference.fit)[:1]:
+        warn(
+            f"The data have finer detail than the knots of {basis.layout.smooths[j]} can follow, "
+            "and its bands do not allow for that. Write it as s(a) + s(b) + ti(a, b), whose curves "
+            f"can be finer, or give te() up to k={_limits.MARGIN_KNOTS}."
         )
 
 

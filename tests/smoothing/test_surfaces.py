@@ -100,6 +100,22 @@ def test_each_variable_gets_its_own_smoothness(field):
     assert_allclose(swapped.fittedvalues, fit.fittedvalues, atol=1e-3)
 
 
+def test_knots_are_added_where_the_data_need_them(res, field):
+    assert [len(knots) for knots in res._fit.basis.knots[0]["margins"]] == [8, 8]
+    data = field.eval("y = y + sin(40 * a)")
+    fit = srm.gls("y ~ x + te(a, b)", data, groups="id").fit()
+    assert np.diff([len(knots) for knots in fit._fit.basis.knots[0]["margins"]]) < -7
+    assert np.var(fit.fittedvalues - field.eval("@hill(a, b) + sin(40 * a) + x / 2")) < 0.05
+
+
+def test_detail_beyond_the_most_knots(field):
+    data = field.eval("y = y + sin(40 * a) + sin(120 * a)")
+    with pytest.warns(srm.SemirepWarning, match="finer detail"):
+        srm.gls("y ~ x + te(a, b)", data, groups="id").fit()
+    advised = srm.gls("y ~ x + s(a) + s(b) + ti(a, b)", data, groups="id").fit(grid_size=200)
+    assert advised.resid.var() < 0.45
+
+
 def test_a_pure_interaction(field):
     formula = "y ~ x + s(a) + ti(b) + ti(a, b)"
     tests = srm.gls(formula, field, groups="id").fit().smooth_tests()["pvalue_no_effect"]
