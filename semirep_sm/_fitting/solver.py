@@ -35,7 +35,8 @@ def solve(
                 steps.set_ridge(steps.ridge / 10)
         except np.linalg.LinAlgError:
             break
-        if stop.may_restart(length, solved) and (freed := _freed(problem, point)) is not None:
+        asks = stop.may_restart(length, solved, dear=not point.jointly)
+        if asks and (freed := _freed(problem, point)) is not None:
             stop.restart()
             point, steps, shortest, nearest = freed, Steps(), np.inf, (freed.coef, freed.aux)
             continue

@@ -70,9 +70,13 @@ class Stopping:
         """Whether a solution by damped steps stands, given the length of the undamped one."""
         return undamped < max(self._tol, NOISE)
 
-    def may_restart(self, length: float, solved: bool) -> bool:
-        """Whether it is time to ask if a variance at zero should be there."""
-        return (solved or length < _SETTLING) and self._restarts < _MOST_RESTARTS
+    def may_restart(self, length: float, solved: bool, dear: bool = False) -> bool:
+        """Whether it is time to ask if a variance at zero should be there.
+
+        Asking is ``dear`` if it maximises over the variances; it is then done less often.
+        """
+        settling = length < _SETTLING and (self.looks_for_boundary or not dear)
+        return (solved or settling) and self._restarts < _MOST_RESTARTS
 
     def restart(self) -> None:
         """Progress is counted from here."""

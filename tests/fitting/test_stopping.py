@@ -54,6 +54,8 @@ def test_a_restart_renews_patience_but_not_for_ever():
     stop.iteration = PATIENCE
     assert stop.gives_up(0.1)
     assert not stop.may_restart(5.0, solved=False)
+    assert not stop.may_restart(0.1, solved=False, dear=True)
+    assert stop.may_restart(0.0, solved=True, dear=True)
     for _ in range(2):
         assert stop.may_restart(0.1, solved=False)
         stop.restart()
