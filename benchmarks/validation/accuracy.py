@@ -1,7 +1,6 @@
-"""Curves of six shapes under both smoothers: their errors beside mgcv::gamm's, and their bands."""
+"""Curves of six shapes under both smoothers: their errors beside mgcv::gamm's."""
 
 import warnings
-from functools import partial
 
 import joblib
 import numpy as np
@@ -10,15 +9,13 @@ import semirep_sm as srm
 
 from . import coverage, summaries
 from .peer import run_r
-from .runner import generators, repeat
+from .runner import generators
 from .shapes import CELLS, SHAPES
 
 KERNELS = {"Kernel": "epanechnikov", "Spline": "spline"}
-#: Where the bands are judged: these quantiles of each data set's Z, its extremes included.
-_PLACES = np.r_[0, 0.002, 0.01, np.linspace(0.05, 0.95, 10), 0.99, 0.998, 1]
 
 
-def _curves(cell, data, at):
+def curves(cell, data, at):
     model = cell.model(data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", srm.SemirepWarning)
@@ -27,7 +24,7 @@ def _curves(cell, data, at):
 
 def _errors(cell, data):
     truth = data["curve"].to_numpy()
-    return [np.mean((c["estimate"] - truth) ** 2) for c in _curves(cell, data, data["z"])]
+    return [np.mean((c["estimate"] - truth) ** 2) for c in curves(cell, data, data["z"])]
 
 
 def accuracy(share):
@@ -51,34 +48,6 @@ def accuracy(share):
     return [*rows.values(), {"Shape": overall, **means}]
 
 
-def _covered(cell, rng):
-    data = cell.draw(rng)
-    z = data["z"].quantile(_PLACES).to_numpy()
-    truth = SHAPES[cell.shape](z) - SHAPES[cell.shape](data["z"]).mean()
-    return [
-        [
-            (band["lower_simultaneous"].le(truth) & band["upper_simultaneous"].ge(truth)).all(),
-            *(band["lower"].le(truth) & band["upper"].ge(truth)),
-        ]
-        for band in _curves(cell, data, z)
-    ]
-
-
-def bands(share):
-    rows = []
-    for cell in CELLS:
-        if cell.response == "Gaussian" or cell.shape == "sine":
-            found = 100 * np.mean(repeat(partial(_covered, cell), cell.name, 300 * share), axis=0)
-            row = {"Design": cell.name}
-            for name, (together, *each) in zip(KERNELS, found):
-                row[f"{name}: mean, worst, last Z %"] = (
-                    f"{np.mean(each):.1f}, {min(each):.1f}, {each[-1]:.1f}"
-                )
-                row[f"{name}: simultaneous %"] = f"{together:.1f}"
-            rows.append(row)
-    return rows
-
-
 def spline_coverage(share):
     """The main studies, on the same data sets, in one row each."""
     studies = coverage.GAUSSIAN + summaries.STUDIES + coverage.FAMILIES + coverage.MISSING
@@ -91,4 +60,4 @@ def spline_coverage(share):
 
 
 PAGE = "validation/curves.md"
-TABLES = {"accuracy": accuracy, "shape-bands": bands, "spline": spline_coverage}
+TABLES = {"accuracy": accuracy, "spline": spline_coverage}

@@ -1,4 +1,4 @@
-"""The curves themselves: the size of their tests, and the coverage of their bands."""
+"""The size of the tests of a curve."""
 
 import warnings
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 import semirep_sm as srm
 
 from .coverage import FORMULA
-from .designs import Design, curve
+from .designs import Design
 from .runner import repeat
 
 _LOGISTIC = {"family": "binomial", "cov_struct": "exchangeable"}
@@ -63,30 +63,5 @@ def test_sizes(share):
     return rows
 
 
-def _bands(n, rng):
-    data = Design(n).draw(rng)
-    z = np.linspace(data["z"].min(), data["z"].max(), 50)
-    band = srm.gls(FORMULA, data, groups="cluster").fit().smooth(at=z)
-    truth = curve(z) - curve(data["z"]).mean()
-    pointwise = (band["lower"] <= truth) & (truth <= band["upper"])
-    together = (band["lower_simultaneous"] <= truth) & (truth <= band["upper_simultaneous"])
-    return [together.all(), *pointwise]
-
-
-def band_coverage(share):
-    rows = []
-    for n in (100, 1000):
-        covered = 100 * np.mean(repeat(partial(_bands, n), f"bands {n}", 500 * share), axis=0)
-        rows.append(
-            {
-                "Clusters": n,
-                "Pointwise, mean over Z %": f"{covered[1:].mean():.1f}",
-                "Pointwise, worst Z %": f"{covered[1:].min():.1f}",
-                "Simultaneous %": f"{covered[0]:.1f}",
-            }
-        )
-    return rows
-
-
 PAGE = "validation/curves.md"
-TABLES = {"tests": test_sizes, "bands": band_coverage}
+TABLES = {"tests": test_sizes}

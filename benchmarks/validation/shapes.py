@@ -16,6 +16,8 @@ SHAPES = {
     "bump": lambda z: 2 * np.exp(-(((z - 0.35) / 0.12) ** 2) / 2),
     "step": lambda z: 2 * special.expit(20 * (z - 0.3)),
 }
+#: A bend of about two standard errors, which is often taken for a straight line.
+_GENTLE = {"gentle": lambda z: 2 * z + (z - 0.5) ** 2}
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,16 @@ class Cell:
     def name(self):
         return f"{self.shape}, {self.spacing}, {self.response}"
 
+    def curve(self, z):
+        return (SHAPES | _GENTLE)[self.shape](z)
+
     def draw(self, rng):
         n = 100 if self.response == "Gaussian" else 200
         cluster = np.repeat(np.arange(n), 5)
         x, z = rng.random((2, len(cluster)))
         if self.spacing == "skewed":
             z = -np.log1p(-z * (1 - np.exp(-5))) / 5
-        curve = SHAPES[self.shape](z)
+        curve = self.curve(z)
         curve -= curve.mean()
         eta = x - 0.5 + curve + np.sqrt(0.4) * rng.standard_normal(n)[cluster]
         if self.response == "Gaussian":
@@ -60,3 +65,4 @@ CELLS = [
     for spacing in ("even", "skewed")
     for shape in SHAPES
 ]
+GENTLE_CELLS = [Cell("gentle", c.spacing, c.response) for c in CELLS if c.shape == "line"]
