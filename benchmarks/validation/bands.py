@@ -105,7 +105,15 @@ REAL = [
     Real("nlme", "MathAchieve", "MathAch", "SES", "Sex", "School"),
     Real("datasets", "ChickWeight", "log(weight)", "Time", None, "Chick"),
     Real("MASS", "epil", "y", "age", "lbase", "subject", "poisson"),
-    Real("HSAUR", "toenail", "outcome != 'none or mild'", "time", "treatment", "patientID", "binomial"),
+    Real(
+        "HSAUR",
+        "toenail",
+        "outcome != 'none or mild'",
+        "time",
+        "treatment",
+        "patientID",
+        "binomial",
+    ),
     Real("mlmRev", "Contraception", "use == 'Y'", "age", "urban", "district", "binomial"),
 ]
 
