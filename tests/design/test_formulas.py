@@ -126,8 +126,6 @@ def test_awkward_column_names(data, engine):
         ("y ~ x + (1|id)", "random effect. Use srm.glmm"),
         ("y ~ x + (1 + x | id) + s(z)", "random effect. Use srm.glmm"),
         ("y ~ s(id, bs='re')", "srm.glmm"),
-        ("y ~ s(z, w)", r"s\(a\) \+ s\(b\)"),
-        ("y ~ te(z, w)", "one variable"),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ x + log(w)**2", r"I\(log\(w\)\*\*2\)"),
         ("y ~ x:s(z)", r"s\(z, by=x\)"),

@@ -36,7 +36,7 @@ def test_summaries(k):
     case = CASES[k] | {"curve": "z"}
     if case["functional"] == "quantile":  # an observed quantile is a step function of the weights
         case["functional"] = "share"
-    data = simulate(case, k, n=320)
+    data = simulate(case, k, n=1280)
     direction = signs(data["home"])
     here, up, down = (
         ask(case, fit(case, each, ("w", {}), **EXACT))
