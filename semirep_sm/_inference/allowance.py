@@ -44,8 +44,7 @@ class Allowance:
         """``meat`` is the variance of the total score."""
         roots, gaps = [np.zeros((len(fit.coef), 0))], {}
         for j, grid in enumerate(fit.basis.grids):
-            is_chosen = j in fit.options.filled
-            if not is_chosen and fit.bandwidths[j] >= _STRAIGHT * grid.spread:
+            if j not in fit.options.filled and fit.bandwidths[j] >= _STRAIGHT * grid.spread:
                 continue
             system = curve_alone(fit, j)
             path = SplinePath(system)
@@ -53,9 +52,7 @@ class Allowance:
                 continue
             splines = _Splines(system, path, meat)
             own = (fit.bandwidths[j] / grid.rule_of_thumb) ** 4
-            # A bandwidth chosen to draw the curve stands for whichever penalty is right.
-            is_best = is_chosen and not fit.is_undersmoothed
-            roots.append(system.moves(splines.bias_root(np.inf if is_best else own)))
+            roots.append(system.moves(splines.bias_root(own)))
             roughness = splines.prior_variance / penalty(grid, fit.mass(j), grid.rule_of_thumb)
             if found := find_gaps(grid, splines.curve_root(), float(roughness)):
                 gaps[j] = found
@@ -94,17 +91,24 @@ class _Splines:
         self._weights = weights / weights.sum()
 
     def bias_root(self, own: float) -> Array:
-        """At the knots: the mean over λ of ``φλ/(d + λ)²``, and of the spline's squared distance.
+        """At the knots, for a fit whose bandwidth stands for the penalty ``own``.
 
-        That distance is from the fitted curve. Where the fit's ``own`` penalty is less than λ it
-        smooths away less than the spline does, and only its bias counts: ``(own/(d + own))²φ/λ``.
+        If the truth has a λ above that, a bend's mean squared bias is ``(own/(d + own))² φ/λ``.
+        If it has a λ below, the fit smooths away bends that the data can see. Its squared error
+        given the data is then ``φ/(d + λ)`` plus its squared distance from the spline, and its
+        sampling variance ``φd/(d + own)²`` is taken off.
         """
         (bends, d, _), penalties = self._path.components, self._penalties
-        used = np.minimum(penalties, own)
-        variances = self._dispersion * (used / (d + used)) ** 2 / penalties @ self._weights
-        distances = self._path.steps(penalties**0.25) * np.sqrt(self._weights * (penalties <= own))
-        root = np.hstack([bends * np.sqrt(variances), distances])
-        return np.asarray(np.linalg.qr(root.T, mode="r")).T  # the same RRᵀ, in fewer columns
+        is_too_smooth = penalties <= own
+        variances = self._dispersion * np.where(
+            is_too_smooth,
+            1 / (d + penalties) - d / (d + own) ** 2,
+            (own / (d + own)) ** 2 / penalties,
+        )
+        distance = self._path.steps(penalties**0.25) @ (self._weights * is_too_smooth)
+        return np.column_stack(
+            [bends * np.sqrt(np.maximum(variances @ self._weights, 0)), distance]
+        )
 
     def curve_root(self) -> Array:
         """At the knots: the root of the true bends' mean square, given the data."""
