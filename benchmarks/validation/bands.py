@@ -122,17 +122,20 @@ def widths(share, sets=REAL):
         data = real.read()
         z = np.linspace(data["z"].min(), data["z"].max(), 100)
         band, (estimate, se) = real.ours(data, z), real.theirs(data, z)
-        ratio = np.interp(data["z"], z, (band["upper"] - band["lower"]) / (2 * 1.96 * se))
-        ratios[real.name] = np.median(ratio)
+        ours = (band["upper"] - band["lower"]) / (2 * 1.96), band["se"]
+        ratios[real.name] = [np.median(np.interp(data["z"], z, each / se)) for each in ours]
         ax.fill_between(z, band["lower"], band["upper"], alpha=0.3)
         ax.plot(z, band["estimate"], label="semirep_sm")
         ax.plot(z, estimate, "k", label="mgcv")
         ax.plot(z, estimate[:, None] + np.outer(se, [-1.96, 1.96]), "k:")
-        ax.set(title=f"{real.name}: {ratios[real.name]:.2f}", xlabel=real.z)
+        ax.set(title=f"{real.name}: {ratios[real.name][0]:.2f}", xlabel=real.z)
     axes.flat[0].legend()
     figure.savefig(Path(tempfile.gettempdir(), "real_curves.png"))
-    ratios["**Median**"] = np.median(list(ratios.values()))
-    return [{"Data": name, "Our width over mgcv's": f"{r:.2f}"} for name, r in ratios.items()]
+    ratios["**Median**"] = np.median(list(ratios.values()), axis=0)
+    return [
+        {"Data": name, "Band": f"{band:.2f}", "Error alone": f"{se:.2f}"}
+        for name, (band, se) in ratios.items()
+    ]
 
 
 PAGE = "validation/curves.md"

@@ -63,6 +63,7 @@ LEVELS = {
     "estimator": list(ESTIMATORS),
     "where": [{}, {"at": {"kind": ["a", "b"]}}, {"by": "t"}],
     "weighting": ["row", "cluster", "trial"],
+    "undersmooth": [True, False],
 }
 
 
@@ -142,4 +143,5 @@ def ask(case, res, unit=1.0):
     cut = {"y": 5.2 * unit, "cost": 1.1 * unit}.get(response, 0.5)
     method, options = ESTIMATORS[case["estimator"]]
     functional = FUNCTIONALS[case["functional"]](cut)
-    return getattr(res, method)(functional, weighting=case["weighting"], **case["where"], **options)
+    options = options | {name: case[name] for name in ("weighting", "undersmooth")}
+    return getattr(res, method)(functional, **case["where"], **options)

@@ -176,7 +176,9 @@ def test_version_1_files_open(name):
 @pytest.mark.filterwarnings("ignore::semirep_sm.SemirepWarning")
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, name) for name in version2.FITS] + [(3, name) for name in version3.FITS],
+    [(2, name) for name in version2.FITS]
+    + [(3, name) for name in version3.FITS]
+    + [("3_surface", name) for name in version3.SURFACES],
 )
 def test_later_files_open(version, name):
     expected = json.loads((FIXTURES / f"version{version}.json").read_text())[name]
