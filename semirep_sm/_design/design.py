@@ -34,11 +34,16 @@ class Design:
     """``population`` is every row with whole covariates; ``observed`` is those with a response."""
 
     def __init__(
-        self, spec: Specification, independent_rows: bool = False, counts: bool = False
+        self,
+        spec: Specification,
+        independent_rows: bool = False,
+        counts: bool = False,
+        single_levels: bool = False,
     ) -> None:
         """``independent_rows`` says that the fit does not join the rows of a group.
 
         ``counts`` says that under fixed effects a cluster of zeros carries no information.
+        ``single_levels`` lets a category have only one level.
         """
         check_choice("missing", spec.missing, ("drop", "raise"))
         check_choice("formula_engine", spec.engine, ENGINES)
@@ -60,6 +65,8 @@ class Design:
             raise InputError(f"The response {formula.response[0]!r} {fault}. Mend the formula.")
 
         self.table = Table(spec, left, right, outside_subset(spec))
+        if not single_levels:
+            self.table.refuse_single_levels()
         frame = self.table.frame
         self.response = Response.read(formula.response, self.table, scope)
         self.terms = scope.engine(with_main_effects(formula, frame, scope), frame, scope)

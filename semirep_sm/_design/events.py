@@ -40,6 +40,7 @@ class EventTerms:
             )
         self._design, self._argument, self._context = design, argument, context
         self._places = design.places if history is None else history.places[history.leading]
+        self._is_over_visits = history is not None
         terms = formula.strip().removeprefix("~")
         if "~" in terms or not terms.strip():
             syntax.one_sided(formula, argument)
@@ -103,7 +104,9 @@ class EventTerms:
                 terms += f" + `no lag({name})`"
         formula, engine = f"semirep_event ~ {terms}", self._design.specification.engine
         options = {"re_formula": None, "missing": "drop", "engine": engine}
-        design = Design(Specification.gather(formula, data, {}, context=self._context, **options))
+        spec = Specification.gather(formula, data, {}, context=self._context, **options)
+        # If people leave at one visit only, C(visit) has one level, and is no mistake.
+        design = Design(spec, single_levels=self._is_over_visits)
         if dropped := design.table.n_dropped:
             raise InputError(
                 f"In {self._argument}, {listing(design.table.lacking)} is missing in {dropped} "

@@ -83,11 +83,11 @@ class Table:
         self.labels = {
             role: (codes[self.kept], found) for role, (codes, found) in self.all_labels.items()
         }
-        coded = {name.text for name in covariates if name.bare or name.categorical}
+        self._coded = {name.text for name in covariates if name.bare or name.categorical}
         before = dict(self.columns)
-        self._drop_unused_levels(coded)
+        self._drop_unused_levels()
         # New rows may hold the label of a dropped row, unless it would need a coefficient.
-        self._readers = before | {name: self.columns[name] for name in coded}
+        self._readers = before | {name: self.columns[name] for name in self._coded}
 
     def _read_histories(self, spec: Specification) -> None:
         """The groups and times of all the user's rows."""
@@ -144,7 +144,7 @@ class Table:
                 found[factor.text][places] = rows
         return found
 
-    def _drop_unused_levels(self, coded: set[str]) -> None:
+    def _drop_unused_levels(self) -> None:
         for name, column in self.columns.items():
             if column.kind != "category":
                 continue
@@ -152,10 +152,13 @@ class Table:
             if not np.bincount(labels.codes + 1, minlength=len(column.levels) + 1)[1:].all():
                 self.frame[name] = labels = labels.remove_unused_categories()
                 self.columns[name] = replace(column, levels=tuple(labels.categories))
-            if len(labels.categories) == 1 and name in coded:
-                raise InputError(
-                    f"{name!r} is constant: its only level is {labels.categories[0]!r}. Remove it."
-                )
+
+    def refuse_single_levels(self) -> None:
+        """A category with one level has no contrast, so the formula would drop it silently."""
+        for name, column in self.columns.items():
+            if name in self._coded and column.kind == "category" and len(column.levels) == 1:
+                level = self.frame[name].cat.categories.tolist()[0]
+                raise InputError(f"{name!r} is constant: its only level is {level!r}. Remove it.")
 
     def plain(self, name: str, values: Any) -> Any:
         """Booleans are read as floats for the sake of NaN, but formulas want them back."""
