@@ -33,9 +33,9 @@ _CAUTION = 1.15
 #: One level's curve leaves the bandwidth that a factor's curves share if it gains this much.
 _DEPARTURE = 8.0
 #: A kernel is near its spline if their squared distance is at most this part of the spline's own
-#: expected squared error: a gap of 0.58 standard errors, in root mean square. Ordinary designs
-#: give about a fifth of this, and seldom pass it unless Z is very skewed; see docs/curves.md.
-_NEAR = 1 / 3
+#: expected squared error: a gap of half a standard error, in root mean square. Ordinary designs
+#: give about a quarter of this. At 1/3, a real growth chart still dipped by 2 cm.
+_NEAR = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
