@@ -237,12 +237,20 @@ class Quantile(Functional):
             width *= 1.5
         return cdf.chain(root, -slope)
 
+    @staticmethod
+    def _stride(averager: Averager, q: float, root: float) -> float:
+        """Between the counts that are tried: 1, or for large counts about a 20th of an error."""
+        if abs(root) < 500 or not averager.derivatives:
+            return 1
+        width = averager.error(averager.average(Moment.beyond(root, -1)))
+        low, high = max(q - width, q / 10), min(q + width, 1 - (1 - q) / 10)
+        return max(round((averager.quantile(high) - averager.quantile(low)) / 40), 1)
+
     def _discrete(self, averager: Averager, q: float) -> Estimate:
         """The estimate jumps between values, so its spread comes from the chance of each."""
         atoms, root = averager.law.atoms(), averager.quantile(q)
         if atoms is None:
-            stride = max(np.round(abs(root) / 500), 1)
-            atoms = np.round(root) + stride * np.arange(-500, 501)
+            atoms = np.round(root) + self._stride(averager, q, root) * np.arange(-500, 501)
         place = int(np.argmin(np.abs(atoms - root)))
         if not averager.derivatives:
             return Estimate.bare(atoms[place])

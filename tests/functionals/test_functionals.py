@@ -251,3 +251,12 @@ def test_impossible_means_and_thresholds_are_refused(data):
         build("glmm trials", data).fit().summary_functional(fn.survival(3))
     with pytest.warns(srm.SemirepWarning, match="no width"):
         res.summary_imputed(fn.survival(1.5 * data["cost"].max()))
+
+
+@pytest.mark.parametrize("mean", [2_000, 50_000, 3_000_000])
+def test_the_median_of_large_counts_has_the_error_of_their_mean(mean):
+    """A Poisson's median is within 1 of its mean, however narrow it is beside its size."""
+    data = pd.DataFrame({"y": np.random.default_rng(0).poisson(mean, 400)})
+    res = srm.gee("y ~ 1", data, family="poisson").fit()
+    median = res.summary_functional(fn.quantile(0.5))
+    assert_allclose(median.se, res.summary_functional(fn.mean()).se, rtol=0.05)
