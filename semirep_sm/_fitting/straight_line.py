@@ -149,7 +149,9 @@ class StraightLine:
                 step = inverse(weighted * slope @ self.columns.T) @ (weighted @ resid)
             else:
                 step = inverse(self._gram(slope**2)) @ (self.columns @ self._weights(slope * resid))
-            if np.abs(step @ self.columns).max() <= 5e-3 * np.abs(eta).max() or rounds == 25:
+            # The response's units shift a logarithm, and must not decide where this stops.
+            size = 1 + np.ptp(eta) if family.link_name == "log" else np.abs(eta).max()
+            if np.abs(step @ self.columns).max() <= 5e-3 * size or rounds == 25:
                 break
         if not rounds:
             raise InputError(

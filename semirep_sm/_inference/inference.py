@@ -200,8 +200,9 @@ class Inference:
 
     @cached_property
     def _cov_root(self) -> Array:
-        size = self.covariance.errors() + 1e-150
-        return size[:, None] * matrix_root(self.covariance.matrix / np.outer(size, size))
+        size = self.covariance.errors()
+        unit = np.where(size > 0, size, np.inf)  # a parameter at its limit has no variance
+        return size[:, None] * matrix_root(self.covariance.matrix / np.outer(unit, unit))
 
     def model_root(self, gradient: Array) -> Array:
         """``R`` with ``RRᵀ = d · cov · dᵀ``, for a ``(k, parameters)`` gradient ``d``."""

@@ -17,6 +17,9 @@ from .._rows import Rows
 from . import distributions as dist
 from . import family_options
 
+#: At a far covariate a mean is kept within this factor of 1, so that its cube is still a number.
+_FAR = 1e90
+
 
 @dataclass(frozen=True)
 class _Traits:
@@ -30,7 +33,11 @@ class _Traits:
 
 
 def _continuous(kind: type[dist.Moments]) -> Callable[..., dist.Distribution]:
-    return lambda family, mean, scale, _: kind(mean, scale * family.variance(mean))
+    def law(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribution:
+        mean = np.where(mean < 0, mean, np.clip(mean, 1 / _FAR, _FAR))
+        return kind(mean, scale * family.variance(mean))
+
+    return law
 
 
 def _count(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribution:
