@@ -39,8 +39,8 @@ class CoefficientPart:
         kept = values > 1e-12 * values[-1]
         root = gradient[:, : self.n_coefficients] @ (vectors[:, kept] * np.sqrt(values[kept]))
         counted = np.maximum(variance - self.sandwich.variances(gradient), 0)
-        lacking = 1 - counted / np.maximum(np.sum(root**2, axis=1), 1e-300)
-        return root * np.sqrt(np.maximum(lacking, 0))[:, None]
+        whole = np.maximum(np.sum(root**2, axis=1), 1e-300)
+        return root * np.sqrt(np.maximum(whole - counted, 0) / whole)[:, None]
 
     def df(
         self,

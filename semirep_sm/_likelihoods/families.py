@@ -18,7 +18,7 @@ from . import distributions as dist
 from . import family_options
 
 #: At a far covariate a mean is kept within this factor of 1, so that its cube is still a number.
-_FAR = 1e90
+FARTHEST_MEAN = 1e90
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _Traits:
 
 def _continuous(kind: type[dist.Moments]) -> Callable[..., dist.Distribution]:
     def law(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribution:
-        mean = np.where(mean < 0, mean, np.clip(mean, 1 / _FAR, _FAR))
+        mean = np.where(mean < 0, mean, np.clip(mean, 1 / FARTHEST_MEAN, FARTHEST_MEAN))
         return kind(mean, scale * family.variance(mean))
 
     return law

@@ -39,3 +39,10 @@ def test_a_mean_that_underflows_in_a_row_with_no_response(model):
     assert res.params["z"] < -0.1
     share = res.summary_imputed(fn.cdf(2)).estimate.iloc[0]
     assert_allclose(share, (data["y"].fillna(0) <= 2).mean())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_mean_that_overflows_is_refused():
+    res = srm.gee("y ~ z", costs(0), groups="id", family=GAMMA).fit()
+    with pytest.raises(ValueError, match=r"means above 1e\+90\. Stay nearer the data"):
+        res.summary_functional(fn.mean(), at={"z": -9999})
