@@ -206,7 +206,8 @@ class Unstructured(Correlation):
     def moments(self, rows: Rows, resid: Array, ddof: float) -> MomentEstimate:
         table, seen = self._table(rows, resid), self._table(rows, np.ones(len(rows)))
         weights, (s, t) = rows.cluster_weights[:, None], self.pairs
-        counts = np.maximum(seen.T @ (weights * seen), 1e-300)
+        counts = seen.T @ (weights * seen)
+        counts[counts == 0] = 1  # two times that never meet have only zeros to average
         covariance = table.T @ (weights * table) / np.maximum(counts - ddof, counts / 2)
         sd = np.sqrt(np.maximum(np.diag(covariance), 1e-100))
         rho = (covariance / np.outer(sd, sd))[s, t]
