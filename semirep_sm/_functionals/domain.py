@@ -4,7 +4,6 @@ import numpy as np
 
 from .._errors import InputError, warn
 from .._fitting.fit import Fit
-from .._likelihoods.families import FARTHEST_MEAN
 from .._numeric import Array
 from .._smoothing.grid import Grid
 
@@ -34,13 +33,8 @@ def check_range(fit: Fit, arguments: dict[int, Array]) -> None:
 
 
 def check_means(fit: Fit, eta: Array) -> None:
-    """A link such as the inverse or the identity can leave the family's range; a log overflows."""
+    """A link such as the inverse or the identity can leave the family's range."""
     family = fit.likelihood.family
-    if family is not None and family.link_name == "log" and np.any(eta > np.log(FARTHEST_MEAN)):
-        raise InputError(
-            f"At these covariates the {family} model gives means above {FARTHEST_MEAN:g}. Stay "
-            "nearer the data; if a covariate has a code for missing, replace it with NaN."
-        )
     if family is not None and not family.allows(eta).all():
         raise InputError(
             f"At these covariates the {family} model gives means that are impossible for its "

@@ -17,8 +17,9 @@ from .._rows import Rows
 from . import distributions as dist
 from . import family_options
 
-#: At a far covariate a mean is kept within this factor of 1, so that its cube is still a number.
-FARTHEST_MEAN = 1e90
+#: A distribution's mean must be within this factor of 1, so that its cube is still a number. A
+#: smaller one is as good as zero, and is raised; a larger one is refused.
+_FARTHEST = 1e90
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class _Traits:
 
 def _continuous(kind: type[dist.Moments]) -> Callable[..., dist.Distribution]:
     def law(family: "Family", mean: Array, scale: float, _: Any) -> dist.Distribution:
-        mean = np.where(mean < 0, mean, np.clip(mean, 1 / FARTHEST_MEAN, FARTHEST_MEAN))
+        mean = np.where(mean < 0, mean, np.maximum(mean, 1 / _FARTHEST))
         return kind(mean, scale * family.variance(mean))
 
     return law
@@ -234,6 +235,11 @@ class Family:
         return self._model.resid_dev(rows.y, np.maximum(mean, self.mean_range[0] + 1e-100))
 
     def distribution(self, eta: Array, scale: float, trials: Array | None) -> dist.Distribution:
+        if self.link_name == "log" and np.any(eta > np.log(_FARTHEST)):
+            raise InputError(
+                f"The {self} model gives means above {_FARTHEST:g}. Stay nearer the data, and "
+                "replace any code for missing with NaN; or simplify a fit that did not converge."
+            )
         mean = self.mean(eta)
         if self.own_variance is None:
             return self._traits.distribution(self, mean, scale, trials)
