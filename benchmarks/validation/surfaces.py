@@ -1,5 +1,7 @@
 """Surfaces: their squared error beside mgcv::gamm's, and the coverage of their intervals."""
 
+import resource
+import time
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -127,5 +129,32 @@ def surface_coverage(share, salt=""):
     return rows
 
 
+def _seconds(cell, data):
+    start = time.perf_counter()
+    cell.fit(data).summary()
+    return time.perf_counter() - start
+
+
+def surface_speed(share):
+    rng, rows = np.random.default_rng(0), []
+    for cell in Cell("hill", "Gaussian"), Cell("hill", "binary"):
+        small = [cell.draw(rng, 480) for _ in range(5)]
+        ours = np.median([_seconds(cell, data) for data in small])
+        rows.append(
+            {
+                "Response": cell.response,
+                "2,400 rows": f"{ours:.2f}",
+                "gamm": f"{np.nanmedian(run_r('gamm_te.R', small)[:, 1]):.2f}",
+                "600,000 rows": f"{_seconds(cell, cell.draw(rng, 120_000)):.1f}",
+                "Peak MB so far": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f}",
+            }
+        )
+    return rows
+
+
 PAGE = "validation/surfaces.md"
-TABLES = {"surface-errors": surface_errors, "surface-coverage": surface_coverage}
+TABLES = {
+    "surface-errors": surface_errors,
+    "surface-coverage": surface_coverage,
+    "surface-speed": surface_speed,
+}
